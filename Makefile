@@ -1,0 +1,29 @@
+BIN := .venv/bin
+# The tests mount filesystems, start a Docker engine and act as other users.
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env)
+
+.PHONY: demo test lint bench soak fuzz setup-run setup-test
+
+demo: setup-run
+	$(AS_ROOT) scripts/demo.sh
+
+test: lint
+	$(AS_ROOT) $(BIN)/pytest --numprocesses 3 --dist loadgroup
+
+lint: setup-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup-test
+	$(AS_ROOT) $(BIN)/python -m bench.run
+
+soak: setup-test
+	$(AS_ROOT) $(BIN)/python -m bench.soak
+
+fuzz: setup-test
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m fuzz.run
+
+setup-run setup-test:
+	@scripts/setup.sh $(@:setup-%=%)

@@ -1,0 +1,64 @@
+#!/usr/bin/env bash
+# Installs what is missing. `setup.sh run` covers hushfs itself, and `setup.sh test` the test rigs too.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+goal=${1:-run}
+
+# Each package, with a command that succeeds when it or an equivalent is there already.
+declare -A needs=(
+  [fuse3]="command -v fusermount3"
+  [libfuse3-dev]="pkg-config --exists fuse3"
+  [pkg-config]="command -v pkg-config"
+  [build-essential]="command -v cc"
+  [python3-venv]="python3 -c 'import ensurepip'"
+  [python3-dev]="python3 -c 'import os, sysconfig; os.stat(sysconfig.get_path(\"include\") + \"/Python.h\")'"
+  [curl]="command -v curl"
+)
+if [ "$goal" = test ]; then
+  needs+=(
+    [age]="command -v age"
+    [dbus]="command -v dbus-daemon"
+    [docker-compose]="command -v docker-compose"
+    [docker.io]="command -v dockerd"
+    [git]="command -v git"
+    [gnome-keyring]="command -v gnome-keyring-daemon"
+    [gnupg]="command -v gpg"
+    [gocryptfs]="command -v gocryptfs"
+    [inotify-tools]="command -v inotifywait"
+    [mmdebstrap]="command -v mmdebstrap"
+    [npm]="command -v npm"
+    [openssh-client]="command -v ssh-keygen"
+    [prometheus]="command -v prometheus && command -v promtool"
+  )
+fi
+
+missing=()
+for package in "${!needs[@]}"; do
+  PATH="$PATH:/usr/sbin:/sbin" bash -c "${needs[$package]}" >/dev/null 2>&1 || missing+=("$package")
+done
+if [ ${#missing[@]} -gt 0 ]; then
+  if ! command -v apt-get >/dev/null; then
+    echo "Install your system's equivalents of these Debian packages: ${missing[*]}" >&2
+    exit 1
+  fi
+  as_root=()
+  [ "$(id -u)" = 0 ] || as_root=(sudo)
+  echo "Installing ${missing[*]}"
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+fi
+
+python=${PYTHON:-python3}
+if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+  echo "hushfs needs Python 3.11 or later. Name one: make PYTHON=python3.11 ..." >&2
+  exit 1
+fi
+stamp=.venv/installed-for-$goal
+if [ ! "$stamp" -nt pyproject.toml ]; then
+  [ -x .venv/bin/pip ] || "$python" -m venv .venv
+  target=.
+  [ "$goal" = run ] || target='.[dev]'
+  echo "Installing $target into .venv (pyfuse3 takes a minute to compile, once)"
+  .venv/bin/pip install --quiet --editable "$target"
+  touch "$stamp"
+fi

@@ -1,0 +1,1 @@
+"""Validated settings: `model` holds their types and `load` reads them from a file."""

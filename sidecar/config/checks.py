@@ -1,0 +1,92 @@
+"""What types alone cannot say about a configuration."""
+
+from __future__ import annotations
+
+import re
+
+from sidecar import paths
+from sidecar.config.model import Config, FileSourceConfig, Rule, SourceConfig, Template
+from sidecar.errors import InvalidInput
+
+#: Such as ("rule", 0, "uid").
+Location = tuple[str | int, ...]
+
+
+class Mistake(Exception):
+    def __init__(self, location: Location, message: str, hint: str = "") -> None:
+        self.location, self.message, self.hint = location, message, hint
+
+
+def check_config(config: Config) -> None:
+    for index, source in enumerate(config.sources):
+        _check_source(source, config.sources[:index], ("source", index))
+    for index, rule in enumerate(config.rules):
+        _check_rule(rule, ("rule", index))
+    for index, template in enumerate(config.templates):
+        _check_template(template, config.templates[:index], ("template", index))
+    if config.metrics is not None:
+        try:
+            parse_address(config.metrics)
+        except InvalidInput as error:
+            raise Mistake(("metrics",), error.message, error.hint) from None
+    if config.emergency_webhook is not None and not re.match(r"https?://\S+$", config.emergency_webhook):
+        raise Mistake(("emergency_webhook",), "emergency_webhook is not a URL", "start it with https://")
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    """Read HOST:PORT. An empty host means every interface."""
+    host, colon, port = text.rpartition(":")
+    if not colon or not re.fullmatch("[0-9]{1,5}", port) or int(port) > 65535:
+        raise InvalidInput(f"{text!r} is not HOST:PORT", "write it like 127.0.0.1:9464")
+    return host.removeprefix("[").removesuffix("]"), int(port)
+
+
+def check_glob(pattern: str, where: Location) -> None:
+    try:
+        paths.Glob(pattern)
+    except InvalidInput as error:
+        raise Mistake(where, error.message, error.hint) from None
+
+
+def _check_source(source: SourceConfig, earlier: tuple[SourceConfig, ...], where: Location) -> None:
+    # Names become metric labels and arguments of commands.
+    if not re.fullmatch("[a-z0-9][a-z0-9_-]{0,62}", source.name) or source.name == "template":
+        raise Mistake((*where, "name"), f"{source.name!r} cannot name a source", "use a-z, 0-9, - and _")
+    for other in earlier:
+        if other.name == source.name:
+            raise Mistake(
+                (*where, "name"), f"two sources are named {source.name!r}", "give each its own name"
+            )
+        if other.prefix == source.prefix:
+            message = f"{source.name!r} has the same prefix as {other.name!r}"
+            raise Mistake((*where, "prefix"), message, 'give it its own, like prefix = "team/"')
+    if isinstance(source, FileSourceConfig) and source.keychain + source.yubikey + bool(source.keyfile) > 1:
+        raise Mistake(where, "keychain, keyfile and yubikey exclude each other", "keep one")
+
+
+def _check_rule(rule: Rule, where: Location) -> None:
+    check_glob(rule.path, (*where, "path"))
+    for key, ids in (("uid", rule.uid), ("gid", rule.gid)):
+        if ids == ():
+            message = f"the rule can match nothing, as {key} is empty"
+            raise Mistake((*where, key), message, f"leave {key} out to match every caller")
+    if rule.access and rule.deny:
+        raise Mistake((*where, "deny"), "a rule has either access or deny", "split it into two rules")
+    if not rule.access and not rule.deny and rule.owner is None and rule.mode is None:
+        raise Mistake(where, "the rule neither grants nor denies anything", 'add access = ["list", "read"]')
+    if rule.max_opens and "read" not in rule.access:
+        raise Mistake((*where, "max_opens"), "max_opens limits a grant of read", 'add access = ["read"]')
+
+
+def _check_template(template: Template, earlier: tuple[Template, ...], where: Location) -> None:
+    if (template.format is None) == (template.file is None):
+        raise Mistake(where, "a template needs either format or file", 'for example format = "dotenv"')
+    if template.from_ is not None:
+        check_glob(template.from_, (*where, "from"))
+    elif template.format:
+        raise Mistake(where, "a built-in format needs from", 'for example from = "app/env/*"')
+    for other in earlier:
+        if paths.is_within(template.path, other.path) or paths.is_within(other.path, template.path):
+            raise Mistake(
+                (*where, "path"), f"the path collides with the template {other.path!r}", "rename one"
+            )

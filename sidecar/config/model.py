@@ -1,0 +1,126 @@
+"""The settings. Each field is a key of the configuration file, as docs/configuration.md lists them."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+import msgspec
+
+Id = Annotated[int, msgspec.Meta(ge=0, lt=2**32 - 1)]
+Permission = Literal["list", "read"]
+Access = Literal["read", "readwrite"]
+Mode = Literal["mount", "shared", "files"]
+
+
+class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Factors(_Table, frozen=True):
+    """Which unlock factors to use. It holds paths, never the secrets themselves."""
+
+    passphrase_file: str | None = None
+    keychain: bool = False
+    keyfile: str | None = None
+    yubikey: bool = False
+    recovery: bool = False
+    emergency: bool = False
+
+    def __bool__(self) -> bool:
+        return any(msgspec.structs.astuple(self))
+
+    @property
+    def method(self) -> str:
+        """The kind of envelope that these factors open."""
+        kinds = ("recovery", "emergency", "yubikey", "keyfile", "keychain")
+        return next((kind for kind in kinds if getattr(self, kind)), "passphrase")
+
+
+class FileSourceConfig(_Table, frozen=True, tag="file"):
+    name: str = "main"
+    prefix: str = ""
+    access: Access = "readwrite"
+    path: str = ""
+    passphrase_file: str | None = None
+    keychain: bool = False
+    keyfile: str | None = None
+    yubikey: bool = False
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(self.passphrase_file, self.keychain, self.keyfile, self.yubikey)
+
+
+class KvSourceConfig(_Table, frozen=True, tag="vault"):
+    name: str
+    addr: str
+    prefix: str = ""
+    access: Access = "read"
+    mount: str = "secret"
+    namespace: str | None = None
+    #: The folder of the KV mount that appears at `prefix`.
+    root: str = ""
+    paths: tuple[str, ...] = ()
+    field: str | None = None
+    base64: tuple[str, ...] = ()
+    refresh: float = 60
+    max_stale: float = 600
+    timeout: float = 5
+    ca_file: str | None = None
+    client_cert_file: str | None = None
+    client_key_file: str | None = None
+    auth: Literal["token", "approle", "kubernetes"] = "token"
+    auth_mount: str | None = None
+    token_file: str | None = None
+    #: The path, in a file source, of a secret that holds the token.
+    token_secret: str | None = None
+    role_id: str | None = None
+    role_id_file: str | None = None
+    secret_id_file: str | None = None
+    secret_id_secret: str | None = None
+    role: str | None = None
+    jwt_file: str = "/var/run/secrets/kubernetes.io/serviceaccount/token"
+
+    @property
+    def login_secret(self) -> str | None:
+        return self.token_secret or self.secret_id_secret
+
+
+SourceConfig = FileSourceConfig | KvSourceConfig
+
+
+class Rule(_Table, frozen=True):
+    path: str
+    uid: tuple[Id, ...] | None = None
+    gid: tuple[Id, ...] | None = None
+    access: tuple[Permission, ...] = ()
+    deny: tuple[Permission, ...] = ()
+    owner: Id | None = None
+    mode: int | None = None
+    max_opens: Annotated[int, msgspec.Meta(ge=1)] | None = None
+
+
+class Template(_Table, frozen=True):
+    path: str
+    format: Literal["dotenv", "json", "yaml", "properties"] | None = None
+    from_: str | None = msgspec.field(default=None, name="from")
+    file: str | None = None
+
+
+class Config(_Table, frozen=True):
+    idle_timeout: float = 900
+    ttl: float = 0
+    auto_unlock: bool = False
+    consume_passphrase: bool = False
+    strict: bool = False
+    mode: Mode = "mount"
+    allow_uid: tuple[Id, ...] = ()
+    metrics: str | None = None
+    audit_log: str | None = None
+    socket: str | None = None
+    #: Paths that must exist before /readyz and `hushfs wait` succeed.
+    require: tuple[str, ...] = ()
+    emergency_webhook: str | None = None
+    sources: tuple[SourceConfig, ...] = msgspec.field(default=(), name="source")
+    rules: tuple[Rule, ...] = msgspec.field(default=(), name="rule")
+    templates: tuple[Template, ...] = msgspec.field(default=(), name="template")
