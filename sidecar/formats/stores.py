@@ -1,0 +1,16 @@
+"""Tells the formats that can be served apart, by content."""
+
+from __future__ import annotations
+
+from sidecar.errors import Unsupported
+from sidecar.formats.native import NativeFormat
+from sidecar.vault import layout
+from sidecar.vault.store import StoreFormat
+
+
+def detect_store(data: bytes, *, lenient: bool = False) -> StoreFormat:
+    if layout.is_vault(data):
+        return NativeFormat(lenient=lenient)
+    raise Unsupported(
+        "this is not a vault that hushfs can serve", "`hushfs import FILE` reads many more formats"
+    )

@@ -1,0 +1,1 @@
+"""The native vault file. docs/format.md specifies it."""

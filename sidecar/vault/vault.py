@@ -1,0 +1,229 @@
+"""An authenticated vault in memory, and every change that can be made to one."""
+
+from __future__ import annotations
+
+import hashlib
+import hmac
+import os
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from sidecar import paths
+from sidecar.errors import Conflict, KeyRevoked, LimitExceeded, NotFound, VaultDamaged, VaultTampered
+from sidecar.vault import crypto, layout
+from sidecar.vault.layout import Entry, Envelope, UnverifiedVault
+from sidecar.vault.store import NO_METADATA, Item, Metadata, UnlockKey
+
+#: Called with the number of entries done and the total.
+Progress = Callable[[int, int], None]
+
+
+class Recipient(NamedTuple):
+    """A factor that is ready to be given an envelope."""
+
+    id: str
+    kind: str
+    params: dict[str, int | str]
+    public_key: bytes
+
+
+class _Keys:
+    """The vault key and its subkeys, one for each purpose."""
+
+    def __init__(self, vault_key: bytes) -> None:
+        self.vault_key = vault_key
+        self.value = crypto.mac(vault_key, b"hushfs/1/value")
+        self.head = crypto.mac(vault_key, b"hushfs/1/head")
+        self.recipient = crypto.mac(vault_key, b"hushfs/1/recipient")
+
+
+def _tampered(cause: str) -> VaultTampered:
+    return VaultTampered(
+        f"the vault was tampered with: {cause}",
+        "restore a copy that you trust, and find out who can write to it",
+    )
+
+
+def unseal_vault_key(envelope: Envelope, private_key: bytes) -> bytes:
+    return crypto.unseal(private_key, envelope.sealed_key)
+
+
+class Vault:
+    def __init__(self, vault_id: bytes, vault_key: bytes) -> None:
+        self.vault_id = vault_id
+        self.generation = 0
+        self.envelopes: list[Envelope] = []
+        self.entries: dict[str, Entry] = {}
+        self._sealed: dict[str, bytes | memoryview] = {}
+        self._keys = _Keys(vault_key)
+        self._files_below: Counter[str] | None = None
+
+    @classmethod
+    def create(cls) -> Vault:
+        return cls(os.urandom(16), os.urandom(crypto.KEY_BYTES))
+
+    @classmethod
+    def open(cls, parsed: UnverifiedVault, key: UnlockKey) -> Vault:
+        envelope = next((each for each in parsed.envelopes if each.id == key.envelope), None)
+        if envelope is None:
+            raise KeyRevoked(
+                f"the vault has no envelope {key.envelope} any more", "unlock with another factor"
+            )
+        try:
+            vault_key = unseal_vault_key(envelope, key.secret)
+        except crypto.BadCiphertext:
+            raise _tampered(f"envelope {envelope.id} no longer opens") from None
+        return cls.authenticate(parsed, vault_key)
+
+    @classmethod
+    def authenticate(cls, parsed: UnverifiedVault, vault_key: bytes) -> Vault:
+        vault = cls(parsed.vault_id, vault_key)
+        if not hmac.compare_digest(crypto.mac(vault._keys.head, parsed.signed), parsed.mac):
+            raise _tampered("its index fails authentication although its checksum is right")
+        vault.generation = parsed.generation
+        vault.envelopes = list(parsed.envelopes)
+        vault.entries = {entry.path: entry for entry in parsed.entries}
+        vault._sealed = dict(zip(vault.entries, parsed.sealed_values, strict=True))
+        for path in parsed.damaged:
+            del vault._sealed[path]
+        return vault
+
+    def serialize(self) -> bytes:
+        """The next generation of the file."""
+        self.generation += 1
+        order = sorted(self.entries)
+        entries = [self.entries[path] for path in order]
+        signed = layout.encode_signed(self.vault_id, self.generation, self.envelopes, entries)
+        return layout.assemble(signed, crypto.mac(self._keys.head, signed), map(self._sealed_value, order))
+
+    def items(self) -> list[Item]:
+        return [entry.as_item(damaged=path not in self._sealed) for path, entry in self.entries.items()]
+
+    def get(self, path: str) -> bytes:
+        try:
+            return crypto.decrypt(self._keys.value, self._sealed_value(path), self._binding(path))
+        except crypto.BadCiphertext:
+            raise _tampered(f"the value of {path!r} fails authentication") from None
+
+    def put(
+        self, path: str, value: bytes, meta: Metadata | None = None, *, created: int = 0, modified: int = 0
+    ) -> None:
+        """Add or replace a secret. A replaced one keeps its metadata unless `meta` is given."""
+        path = paths.normalize_path(path)
+        if len(value) > layout.MAX_VALUE_BYTES:
+            raise LimitExceeded(f"the value of {path!r} is larger than 16 MiB")
+        if meta is not None:
+            layout.check_metadata(meta)
+        now = int(time.time())
+        old = self.entries.get(path)
+        if old is None:
+            self._claim(path)
+            old = Entry(path, 0, b"", now, now, NO_METADATA)
+        # A time that the index cannot hold would make the whole file unreadable.
+        created = created if 0 < created < layout.MAX_TIMESTAMP else old.created
+        modified = modified if 0 < modified < layout.MAX_TIMESTAMP else now
+        self._store(
+            Entry(path, len(value), b"", created, modified, old.meta if meta is None else meta), value
+        )
+
+    def remove(self, path: str) -> None:
+        self._entry(path)
+        del self.entries[path]
+        self._sealed.pop(path, None)
+        if self._files_below is not None:
+            self._files_below.subtract(paths.parents(path))
+
+    def move(self, old: str, new: str) -> None:
+        """Rename a secret. Nothing changes if the new path is taken."""
+        new = paths.normalize_path(new)
+        entry, value = self._entry(old), self.get(old)
+        if new in self.entries:
+            raise Conflict(f"the secret {new!r} already exists", "remove it first, or pass --force")
+        self.remove(old)
+        try:
+            self._claim(new)
+        except Conflict:
+            self._claim(old)
+            self._store(entry, value)
+            raise
+        self._store(replace(entry, path=new), value)
+
+    def add_envelope(self, recipient: Recipient, label: str) -> Envelope:
+        if len(self.envelopes) >= layout.MAX_ENVELOPES:
+            raise LimitExceeded(f"a vault has at most {layout.MAX_ENVELOPES} envelopes", "revoke one first")
+        layout.check_text("label", label)
+        blank = Envelope(recipient.id, recipient.kind, label, int(time.time()), recipient.params, b"", b"")
+        self.envelopes.append(self._sealed_to(blank, recipient.public_key))
+        return self.envelopes[-1]
+
+    def revoke(self, envelope_id: str, progress: Progress | None = None) -> None:
+        """Drop an envelope, and replace the vault key that its holder may have kept."""
+        remaining = [envelope for envelope in self.envelopes if envelope.id != envelope_id]
+        if len(remaining) == len(self.envelopes):
+            raise NotFound(f"the vault has no envelope {envelope_id!r}", "`hushfs keys list` shows the ids")
+        if not remaining:
+            raise Conflict("that is the vault's last envelope", "add another first: hushfs keys add KIND")
+        self.envelopes = remaining
+        self.rotate(progress)
+
+    def rotate(self, progress: Progress | None = None) -> None:
+        """Move everything under a new vault key. Public keys suffice, so no other factor is needed."""
+        rotated = Vault(self.vault_id, os.urandom(crypto.KEY_BYTES))
+        for done, (path, entry) in enumerate(self.entries.items(), 1):
+            rotated._store(entry, self.get(path))
+            if progress:
+                progress(done, len(self.entries))
+        self.envelopes = [rotated._sealed_to(each, self._recipient_of(each)) for each in self.envelopes]
+        self._keys, self.entries, self._sealed = rotated._keys, rotated.entries, rotated._sealed
+
+    def _binding(self, name: str) -> bytes:
+        return self.vault_id + name.encode()
+
+    def _entry(self, path: str) -> Entry:
+        if path not in self.entries:
+            raise NotFound(f"there is no secret {path!r}", "`hushfs ls` shows what the vault holds")
+        return self.entries[path]
+
+    def _sealed_value(self, path: str) -> bytes | memoryview:
+        self._entry(path)
+        if path not in self._sealed:
+            raise VaultDamaged(f"the value of {path!r} is damaged", "restore it from a backup")
+        return self._sealed[path]
+
+    def _store(self, entry: Entry, value: bytes) -> None:
+        sealed = crypto.encrypt(self._keys.value, value, self._binding(entry.path))
+        self._sealed[entry.path] = sealed
+        self.entries[entry.path] = replace(entry, sha256=hashlib.sha256(sealed).digest())
+
+    def _claim(self, path: str) -> None:
+        """Check that a new file fits into the tree, and count it in."""
+        if len(self.entries) >= layout.MAX_ENTRIES:
+            raise LimitExceeded(f"a vault holds at most {layout.MAX_ENTRIES} entries")
+        if self._files_below is None:
+            self._files_below = Counter(parent for each in self.entries for parent in paths.parents(each))
+        hint = "a path cannot be both a secret and a directory"
+        if self._files_below[path]:
+            raise Conflict(f"{path!r} is a directory that holds other secrets", hint)
+        above = list(paths.parents(path))
+        for parent in above:
+            if parent in self.entries:
+                raise Conflict(f"{path!r} would lie inside the secret {parent!r}", hint)
+        self._files_below.update(above)
+
+    def _sealed_to(self, envelope: Envelope, public_key: bytes) -> Envelope:
+        # The public key is stored encrypted: whoever knew it could forge a vault that the factor opens.
+        return replace(
+            envelope,
+            sealed_key=crypto.seal_to(public_key, self._keys.vault_key),
+            sealed_recipient=crypto.encrypt(self._keys.recipient, public_key, self._binding(envelope.id)),
+        )
+
+    def _recipient_of(self, envelope: Envelope) -> bytes:
+        try:
+            return crypto.decrypt(self._keys.recipient, envelope.sealed_recipient, self._binding(envelope.id))
+        except crypto.BadCiphertext:
+            raise _tampered(f"the public key of envelope {envelope.id} fails authentication") from None
