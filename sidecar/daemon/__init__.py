@@ -1,0 +1,1 @@
+"""The daemon: lock state, control socket, reload, start and stop."""

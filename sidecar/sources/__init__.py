@@ -1,0 +1,1 @@
+"""Where secrets come from, and which source serves which path."""

@@ -1,0 +1,38 @@
+"""What the keeper needs from a source."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import msgspec
+
+from sidecar.vault.store import Item
+
+#: For how many seconds a replaced version can still be read, so that an open that races a change succeeds.
+GRACE = 2.0
+
+
+class Listing(msgspec.Struct, frozen=True):
+    """What a source holds now. Paths are valid secret paths, relative to the source's prefix."""
+
+    items: list[Item] = []
+    #: Paths at or below which a name may exist without being listed: there, a miss is not ENOENT.
+    unsure: list[str] = []
+    #: Why the source is down in whole or in part, as `HushfsError.as_dict` gives it.
+    problem: dict[str, str] | None = None
+    notes: list[str] = []
+    method: str = ""
+    identity: str = ""
+    generation: int = 0
+    #: Seconds until `refresh` is due; None for a source that is watched instead.
+    refresh_in: float | None = None
+
+
+class Source(Protocol):
+    """Lives in a keeper. `refresh` runs on one thread, and `read` at the same time on another."""
+
+    def refresh(self) -> Listing:
+        """Load the newest contents. May block. If it raises, the contents stay as they were."""
+
+    def read(self, path: str, version: bytes) -> bytes:
+        """Never blocks. Raises NotFound once that version has been gone for longer than GRACE."""
