@@ -1,0 +1,105 @@
+"""Secrets on their way into a vault or out of one, and the limits that every reader keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import msgspec
+
+from sidecar.errors import InvalidInput, LimitExceeded, Unsupported
+from sidecar.vault.layout import MAX_ENTRIES, MAX_FILE_BYTES, MAX_VALUE_BYTES
+from sidecar.vault.store import NO_METADATA, Metadata
+
+MAX_TEXT_BYTES = 128 << 20
+MAX_NESTING = 32
+#: Far more than a path can keep, but it stops a long key from being repeated for every child.
+MAX_NAME_CHARACTERS = 4096
+
+
+class Secret(msgspec.Struct, frozen=True, gc=False):
+    #: As the other tool spells it, which need not be a valid path.
+    name: str
+    value: bytes
+    meta: Metadata = NO_METADATA
+    created: int = 0
+    modified: int = 0
+
+    def __repr__(self) -> str:
+        return f"Secret({self.name!r})"
+
+
+class Found(msgspec.Struct, frozen=True):
+    format: str
+    secrets: list[Secret]
+    #: Whatever was left out or changed.
+    notes: list[str] = []
+
+
+def bounded(secrets: Iterable[Secret]) -> list[Secret]:
+    """Collect secrets, and stop at the first that no vault could take."""
+    collected, total = [], 0
+    for secret in secrets:
+        collected.append(secret)
+        total += len(secret.name) + len(secret.value)
+        check_value_size(secret.name, len(secret.value))
+        check_totals(len(collected), total)
+    return collected
+
+
+def check_value_size(name: str, size: int) -> None:
+    if size > MAX_VALUE_BYTES:
+        raise LimitExceeded(f"the value of {quoted(name)} is larger than 16 MiB", "leave it out")
+
+
+def check_totals(count: int, size: int = 0) -> None:
+    if count > MAX_ENTRIES:
+        raise LimitExceeded(f"there are more than {MAX_ENTRIES} entries", "split them over several vaults")
+    if size > MAX_FILE_BYTES:
+        raise LimitExceeded("the secrets add up to more than 1 GiB", "split them over several vaults")
+
+
+def check_text_size(size: int) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise LimitExceeded(
+            f"the file is larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text format", "split it"
+        )
+
+
+def too_deep(line: int) -> LimitExceeded:
+    return LimitExceeded(f"line {line} is nested more than {MAX_NESTING} levels deep", "flatten the file")
+
+
+def duplicate_key(key: str, line: int, first_line: int) -> InvalidInput:
+    return InvalidInput(
+        f"line {line} repeats the key {quoted(key)} of line {first_line}", "remove or rename one of the two"
+    )
+
+
+def quoted(name: str) -> str:
+    return repr(name if len(name) <= 120 else name[:100] + "…")
+
+
+def line_at(text: str, position: int) -> int:
+    return text.count("\n", 0, position) + 1
+
+
+def as_bytes(name: str, text: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise InvalidInput(
+            f"the value of {quoted(name)} is not valid Unicode", "it has half of a surrogate pair"
+        ) from None
+
+
+def as_text(name: str, value: bytes, target: str) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        raise cannot_hold(target, name, "its value is not UTF-8 text") from None
+
+
+def cannot_hold(target: str, name: str, why: str, hint: str = "") -> Unsupported:
+    return Unsupported(
+        f"{target} cannot hold {quoted(name)}: {why}", hint or "leave it out, or choose another format"
+    )
