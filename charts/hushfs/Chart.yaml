@@ -1,0 +1,8 @@
+apiVersion: v2
+name: hushfs
+description: Templates that add the hushfs secrets sidecar to a Deployment, StatefulSet or Job
+type: library
+version: 0.1.0
+appVersion: "0.1.0"
+kubeVersion: ">=1.29.0-0"
+keywords: [secrets, sidecar, fuse]

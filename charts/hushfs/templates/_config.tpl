@@ -1,0 +1,55 @@
+{{/* The daemon's config file: the part that it reads once, then the part that it reloads. */}}
+{{- define "hushfs.config" -}}
+{{ include "hushfs.config.fixed" . }}
+{{- range .Values.rules }}
+
+[[rule]]
+{{- include "hushfs.config.keys" . }}
+{{- end }}
+{{- range .Values.templates }}
+
+[[template]]
+{{- include "hushfs.config.keys" (omit . "text") }}
+{{- if hasKey . "text" }}
+file = "{{ include "hushfs.config.templateFile" . }}"
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{- define "hushfs.config.fixed" -}}
+{{- $settings := pick .Values "mode" "ttl" "require" -}}
+{{- if eq .Values.mode "shared" -}}
+{{- $settings = merge $settings (pick .Values "autoUnlock" "idleTimeout") -}}
+{{- else -}}
+{{- $_ := set $settings "idleTimeout" 0 -}}
+{{- end -}}
+{{- /* Every interface, as kubelet's probes arrive at the pod's address. */ -}}
+metrics = ":{{ int .Values.metrics.port }}"
+{{- include "hushfs.config.keys" $settings }}
+{{- range (include "hushfs.plan" . | fromJson).tables }}
+
+[[source]]
+{{- include "hushfs.config.keys" . }}
+{{- end }}
+{{- end -}}
+
+{{- define "hushfs.config.templateFile" -}}
+template-{{ sha256sum .path | trunc 12 }}.j2
+{{- end -}}
+
+{{/* A map as TOML lines, with maxOpens spelled max_opens. Not toToml, which writes uid 1000 as 1000.0. */}}
+{{- define "hushfs.config.keys" -}}
+{{- range $key, $value := . }}
+{{ regexReplaceAll "[A-Z]" $key "_${0}" | lower }} = {{ include "hushfs.config.value" $value }}
+{{- end }}
+{{- end -}}
+
+{{- define "hushfs.config.value" -}}
+{{- if kindIs "slice" . -}}
+[{{ range $index, $item := . }}{{ if $index }}, {{ end }}{{ include "hushfs.config.value" $item }}{{ end }}]
+{{- else if typeIs "string" . -}}
+{{ include "hushfs.text" . }}
+{{- else -}}
+{{ toJson . }}
+{{- end -}}
+{{- end -}}
