@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 from sidecar import paths
-from sidecar.config.model import Config, FileSourceConfig, Rule, SourceConfig, Template
+from sidecar.config.kv import check_kv_source, is_in_the_clear
+from sidecar.config.mistakes import Location, Mistake, check_glob
+from sidecar.config.model import Config, FileSourceConfig, KvSourceConfig, Rule, SourceConfig, Template
 from sidecar.errors import InvalidInput
 
-#: Such as ("rule", 0, "uid").
-Location = tuple[str | int, ...]
 
-
-class Mistake(Exception):
-    def __init__(self, location: Location, message: str, hint: str = "") -> None:
-        self.location, self.message, self.hint = location, message, hint
-
-
-def check_config(config: Config) -> None:
-    for index, source in enumerate(config.sources):
-        _check_source(source, config.sources[:index], ("source", index))
+def check_config(
+    config: Config, places: list[Location], warn: Callable[[Location, str], None], *, needs_login: bool = True
+) -> None:
+    """`places` says where each source is defined."""
+    for index, (source, where) in enumerate(zip(config.sources, places, strict=True)):
+        _check_source(source, config.sources[:index], where)
+        if isinstance(source, KvSourceConfig):
+            check_kv_source(source, config.sources, where, needs_login=needs_login)
+            _check_exposure(source, where, warn, strict=config.strict)
     for index, rule in enumerate(config.rules):
         _check_rule(rule, ("rule", index))
     for index, template in enumerate(config.templates):
@@ -41,11 +42,16 @@ def parse_address(text: str) -> tuple[str, int]:
     return host.removeprefix("[").removesuffix("]"), int(port)
 
 
-def check_glob(pattern: str, where: Location) -> None:
-    try:
-        paths.Glob(pattern)
-    except InvalidInput as error:
-        raise Mistake(where, error.message, error.hint) from None
+def _check_exposure(
+    source: KvSourceConfig, where: Location, warn: Callable[[Location, str], None], *, strict: bool
+) -> None:
+    if strict and source.inline_token:
+        raise Mistake((*where, "token"), "strict = true refuses a token in the config", "use token_file")
+    if is_in_the_clear(source):
+        message = "the token and the secrets cross the network unencrypted"
+        if strict:
+            raise Mistake((*where, "addr"), message, "strict = true refuses it; start addr with https://")
+        warn((*where, "addr"), message)
 
 
 def _check_source(source: SourceConfig, earlier: tuple[SourceConfig, ...], where: Location) -> None:

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import os
 import re
-import tomllib
 from collections.abc import Callable
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
-from sidecar.config.checks import Location, Mistake, check_config
+from sidecar.config import devboy, kv
+from sidecar.config.checks import check_config
+from sidecar.config.mistakes import Location, Mistake, index_lines, place
 from sidecar.config.model import Config, FileSourceConfig, KvSourceConfig, Rule, Template
+from sidecar.config.toml_file import Table, parse_toml, read_config_bytes, take_tables
 from sidecar.durations import parse_duration
 from sidecar.errors import ConfigError, InvalidInput
 from sidecar.paths import normalize_path, normalize_prefix
-from sidecar.text import decode_text
 
-MAX_CONFIG_BYTES = 4 << 20
 _DURATIONS = {"idle_timeout", "ttl", "refresh", "max_stale", "timeout"}
 _LISTS = {"allow_uid", "require", "paths", "base64", "uid", "gid", "deny"}
 _FILE_KEYS = {"audit_log", "socket", "file", "keyfile"}
@@ -32,65 +33,64 @@ class ConfigFile(msgspec.Struct, frozen=True):
     warnings: list[str] = []
 
     def place(self, *location: str | int) -> str:
-        return _place(self.path, self.lines, location)
+        return place(self.path, self.lines, location)
 
 
 def load_config(path: str) -> ConfigFile:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(MAX_CONFIG_BYTES + 1)
-    except OSError as error:
-        raise ConfigError(f"cannot read the config {path}: {error.strerror}", "check the path") from None
-    return parse_config(data, path)
+    return parse_config(read_config_bytes(path), path)
 
 
 def parse_config(data: bytes, path: str) -> ConfigFile:
-    if len(data) > MAX_CONFIG_BYTES:
-        raise ConfigError(f"the config {path} is larger than 4 MiB", "check the path")
+    text, document = parse_toml(data, path)
+    lines = index_lines(text)
+    warnings = []
+
+    def warn(location: Location, message: str) -> None:
+        warnings.append(f"{place(path, lines, location)}: {message}")
+
     try:
-        text = re.sub(r"\r\n?", "\n", decode_text(data, f"the config {path}"))
-        document = tomllib.loads(text)
-    except InvalidInput as error:
-        raise ConfigError(error.message, error.hint) from None
-    except (ValueError, RecursionError) as error:
-        cause = error if isinstance(error, tomllib.TOMLDecodeError) else "a value is too large or too deep"
-        raise ConfigError(
-            f"{path} is not valid TOML: {cause}", 'text needs straight quotes: ttl = "8h"'
-        ) from None
-    lines = _index_lines(text)
-    try:
-        config = _convert(document, os.path.dirname(os.path.abspath(path)))
-        check_config(config)
+        config = _convert(document, os.path.abspath(path), warn)
     except Mistake as mistake:
         raise ConfigError(
-            f"{_place(path, lines, mistake.location)}: {mistake.message}", mistake.hint
+            f"{place(path, lines, mistake.location)}: {mistake.message}", mistake.hint
         ) from None
-    return ConfigFile(path, config, lines)
+    return ConfigFile(path, config, lines, warnings)
 
 
-def _convert(document: dict[str, Any], base: str) -> Config:
-    tables = {name: document.pop(name, []) for name in ("source", "rule", "template")}
-    for name, found in tables.items():
-        if not isinstance(found, list) or not all(isinstance(table, dict) for table in found):
-            raise Mistake((name,), f"{name} must be a list of tables", f"start each with [[{name}]]")
-    sources = [_table(t, _source_type(t, i), ("source", i), base) for i, t in enumerate(tables["source"])]
-    rules = [_table(t, Rule, ("rule", i), base) for i, t in enumerate(tables["rule"])]
-    templates = [_table(t, Template, ("template", i), base) for i, t in enumerate(tables["template"])]
-    top: Config = _table(document, Config, (), base)
-    return msgspec.structs.replace(
-        top, sources=tuple(sources), rules=tuple(rules), templates=tuple(templates)
-    )
+def _convert(document: Table, path: str, warn: devboy.Report) -> Config:
+    base = os.path.dirname(path)
+    if is_devboy := devboy.is_devboy(document, path):
+        tables = devboy.take_sources(document, base, warn)
+    else:
+        tables = [devboy.SourceTable(*found) for found in take_tables(document, "source")]
+    sources = []
+    for where, table, token_in in tables:
+        source = _table(table, _source_type(table, where), where, base)
+        sources.append(replace(source, inline_token=(path, token_in)) if token_in else source)
+    rules = [_table(table, Rule, where, base) for where, table in take_tables(document, "rule")]
+    templates = [_table(table, Template, where, base) for where, table in take_tables(document, "template")]
+    config: Config = _table(document, Config, (), base)
+    config = replace(config, sources=tuple(sources), rules=tuple(rules), templates=tuple(templates))
+    check_config(config, [table.where for table in tables], warn, needs_login=not is_devboy)
+    return config
 
 
-def _source_type(table: dict[str, Any], index: int) -> type:
+def _source_type(table: Table, where: Location) -> type:
     name = table.pop("type", "file")
     if not isinstance(name, str) or name not in _SOURCE_TYPES:
-        raise Mistake(("source", index, "type"), f"unknown source type {name!r}", 'use "file" or "vault"')
+        raise Mistake((*where, "type"), f"unknown source type {name!r}", 'use "file" or "vault"')
+    if name == "file" and "addr" in table:
+        raise Mistake((*where, "addr"), "a file source has no addr", 'add type = "vault"')
     return _SOURCE_TYPES[name]
 
 
-def _table(table: dict[str, Any], kind: Any, where: Location, base: str) -> Any:
-    known = kind.__struct_encode_fields__
+def keys_of(kind: Any) -> tuple[str, ...]:
+    """The keys that a table of this kind takes."""
+    return tuple(key for key in kind.__struct_encode_fields__ if key != "inline_token")
+
+
+def _table(table: Table, kind: Any, where: Location, base: str) -> Any:
+    known = keys_of(kind)
     values = {}
     for key, value in table.items():
         if key not in known:
@@ -111,6 +111,8 @@ def _table(table: dict[str, Any], kind: Any, where: Location, base: str) -> Any:
 def _suggestion(key: str, known: tuple[str, ...]) -> str:
     import difflib
 
+    if key in ("token", "secret_id", "jwt", "passphrase") and f"{key}_file" in known:
+        return f"a credential does not belong in the config; use {key}_file"
     if key in Config.__struct_encode_fields__:
         return "it belongs at the top of the file, above the first table"
     close = difflib.get_close_matches(key, known, 1)
@@ -125,6 +127,10 @@ def _reader(kind: type, key: str, base: str) -> Callable[[Any], Any]:
 
     if key in _DURATIONS:
         return _duration
+    if (kind, key) == (KvSourceConfig, "paths"):
+        return _kv_paths
+    if kind is KvSourceConfig and key in kv.READERS:
+        return on_text(kv.READERS[key])
     if key == "require":
         return lambda value: [on_text(normalize_path)(each) for each in _as_list(value)]
     if key in _LISTS or (kind, key) == (Rule, "access"):
@@ -144,6 +150,12 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def _kv_paths(value: Any) -> list[Any]:
+    if value == []:  # it would otherwise mean everything
+        raise InvalidInput("an empty list serves nothing", "leave paths out to serve all that can be listed")
+    return [kv.READERS["paths"](each) if isinstance(each, str) else each for each in _as_list(value)]
+
+
 def _duration(value: Any) -> float:
     if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < 1e10:
         return float(value)
@@ -161,28 +173,3 @@ def _file_mode(value: Any) -> int:
     if not isinstance(mode, int) or mode & ~0o666 or not mode & 0o400:
         raise InvalidInput(f"{value!r} is not a mode for a secret", 'write it in octal, like "0440" or 0o440')
     return mode
-
-
-def _index_lines(text: str) -> dict[Location, int]:
-    """tomllib keeps no positions, so find table headers and keys by their look."""
-    lines: dict[Location, int] = {}
-    counts: dict[str, int] = {}
-    table: Location = ()
-    for number, line in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*\[(\[?)\s*([\w-]+)", line):
-            name = header[2]
-            counts[name] = counts.get(name, -1) + 1
-            table = (name, counts[name]) if header[1] else (name,)
-            lines.setdefault((name,), number)
-            lines.setdefault(table, number)
-        elif key := re.match(r"""\s*["']?([\w-]+)["']?\s*[=.]""", line):
-            lines.setdefault((*table, key[1]), number)
-    return lines
-
-
-def _place(path: str, lines: dict[Location, int], location: Location) -> str:
-    line = next((lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in lines), None)
-    place = f"{path}:{line}" if line else path
-    if len(location) > 1 and isinstance(location[1], int):
-        place += f" ({location[0]} {location[1] + 1})"
-    return place

@@ -80,6 +80,8 @@ class KvSourceConfig(_Table, frozen=True, tag="vault"):
     secret_id_secret: str | None = None
     role: str | None = None
     jwt_file: str = "/var/run/secrets/kubernetes.io/serviceaccount/token"
+    #: Not a key. The sources.toml and the source in it that hold the token, for the keeper to read there.
+    inline_token: tuple[str, str] | None = None
 
     @property
     def login_secret(self) -> str | None:
