@@ -70,11 +70,19 @@ def read_credential_file(
 
 class Credentials:
     def __init__(
-        self, factors: Factors, ask: Ask = cannot_ask, warn: Warn = lambda _: None, *, strict: bool = False
+        self,
+        factors: Factors,
+        ask: Ask = cannot_ask,
+        warn: Warn = lambda _: None,
+        *,
+        strict: bool = False,
+        announce: Warn = lambda _: None,
     ) -> None:
         self.factors = factors
         self.ask = ask
         self.warn = warn
+        #: Tells a waiting user what is going on.
+        self.announce = announce
         self._strict = strict
 
     @cached_property

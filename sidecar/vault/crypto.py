@@ -38,6 +38,11 @@ class Cost(NamedTuple):
                 "the limits are 1 GiB, 64 passes and 16 lanes, with at least 8 KiB a lane",
             )
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether it takes long enough, about half a second, that the user should be told."""
+        return self.memory_kib * self.passes >= 512 * 1024
+
     def __str__(self) -> str:
         return f"{self.memory_kib / 1024:g} MiB, t={self.passes}, p={self.lanes}"
 

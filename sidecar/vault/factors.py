@@ -2,17 +2,34 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
 
-from sidecar.errors import FactorUnavailable, Unsupported, VaultDamaged, WrongCredential
-from sidecar.vault import crypto
+from sidecar.errors import (
+    FactorUnavailable,
+    InvalidInput,
+    KeychainItemMissing,
+    LimitExceeded,
+    VaultDamaged,
+    WrongCredential,
+    WrongYubiKey,
+)
+from sidecar.text import decode_text
+from sidecar.vault import crypto, keychain, recovery, yubikey
 from sidecar.vault.credentials import Credentials
 from sidecar.vault.crypto import DEFAULT_COST, Cost
 from sidecar.vault.layout import Envelope, UnverifiedVault
 from sidecar.vault.store import UnlockKey
 from sidecar.vault.vault import Recipient, unseal_vault_key
 
+KINDS = ("passphrase", "keychain", "recovery", "keyfile", "yubikey", "emergency")
 Params = dict[str, int | str]
+
+_KEYFILE_MARK = "hushfs-key-1:"
+_IF_LOST = "if it is lost, open the vault with --recovery"
 
 
 def new_envelope_id() -> str:
@@ -21,26 +38,50 @@ def new_envelope_id() -> str:
 
 def enroll(vault_id: bytes, kind: str, parts: list[bytes], cost: Cost | None = DEFAULT_COST) -> Recipient:
     """Turn a factor's secret parts into a recipient. Only unguessable parts may go without a cost."""
-    params: Params = {"salt": os.urandom(crypto.SALT_BYTES).hex()}
+    salt = os.urandom(crypto.SALT_BYTES)
+    params: Params = {"salt": salt.hex()}
     if cost is not None:
         params |= cost._asdict()
+    if kind == "yubikey":
+        params["fingerprint"] = _fingerprint(salt, parts[0])
     private_key = _private_key(vault_id, kind, params, parts)
     return Recipient(new_envelope_id(), kind, params, crypto.public_key(private_key))
 
 
 def derive_key(parsed: UnverifiedVault, credentials: Credentials) -> UnlockKey:
+    """Run the factor that the credentials choose. It asks for nothing that it can do without."""
     kind = credentials.factors.method
     candidates = [envelope for envelope in parsed.envelopes if envelope.kind == kind]
     if not candidates:
-        raise FactorUnavailable(f"the vault has no {kind} envelope", "`hushfs keys list` shows what opens it")
-    for envelope in candidates:
-        private_key = _private_key(parsed.vault_id, kind, envelope.params, _parts(envelope, credentials))
+        kinds = ", ".join(each for each in KINDS if any(e.kind == each for e in parsed.envelopes))
+        raise FactorUnavailable(
+            f"the vault has no {kind} envelope", f"it opens with: {kinds or 'a newer version of hushfs'}"
+        )
+    return _OPENERS[kind](parsed.vault_id, candidates, credentials)
+
+
+def find_key(
+    vault_id: bytes,
+    envelopes: Iterable[Envelope],
+    parts: list[bytes],
+    announce: Callable[[str], None] = lambda _: None,
+) -> UnlockKey | None:
+    """The key of the first envelope that these parts open."""
+    obstacle = None
+    for envelope in envelopes:
         try:
+            if (cost := cost_of(envelope.params)) and cost.is_slow:
+                announce(f"Deriving the key (Argon2id, {cost})...")
+            private_key = _private_key(vault_id, envelope.kind, envelope.params, parts)
             unseal_vault_key(envelope, private_key)
+            return UnlockKey(envelope.kind, private_key, envelope.id)
         except crypto.BadCiphertext:
             continue
-        return UnlockKey(kind, private_key, envelope.id)
-    raise WrongCredential(f"wrong {kind}", "if it is lost, open the vault with --recovery")
+        except (LimitExceeded, VaultDamaged) as error:
+            obstacle = obstacle or error  # a colleague's costly envelope must not bar a cheaper one
+    if obstacle:
+        raise obstacle
+    return None
 
 
 def cost_of(params: Params) -> Cost | None:
@@ -52,22 +93,127 @@ def cost_of(params: Params) -> Cost | None:
     return Cost(*numbers)
 
 
-def _parts(envelope: Envelope, credentials: Credentials) -> list[bytes]:
-    if envelope.kind == "passphrase":
-        return [credentials.passphrase.encode()]
-    if envelope.kind == "keyfile":
-        return [credentials.keyfile] + ([credentials.passphrase.encode()] if cost_of(envelope.params) else [])
-    raise Unsupported(f"this version cannot open a {envelope.kind} envelope")
+def keychain_account(vault_id: bytes, envelope_id: str) -> str:
+    return f"{vault_id.hex()}:{envelope_id}"
+
+
+def new_keyfile() -> bytes:
+    return f"{_KEYFILE_MARK}{os.urandom(crypto.KEY_BYTES).hex()}\n".encode()
+
+
+def keyfile_part(content: bytes) -> bytes:
+    """Our own key files survive editors and secret stores. Any other file counts byte for byte."""
+    try:
+        text = decode_text(content, "the key file").strip()
+    except InvalidInput:
+        return content
+    return text.encode() if re.fullmatch(_KEYFILE_MARK + "[0-9a-f]{64}", text) else content
+
+
+def yubikey_part(vault_id: bytes, announce: Callable[[str], None]) -> bytes:
+    announce("Touch your YubiKey if it blinks.")
+    # A full 64 bytes, as ykman and ykchalresp pad a shorter challenge differently.
+    return yubikey.respond(hashlib.sha512(crypto.frame(b"hushfs/1/yubikey", vault_id)).digest())
+
+
+def emergency_parts(witness: str, anchor: str) -> list[bytes]:
+    """Spacing does not count, as both are copied from paper years later."""
+    spaced = " ".join(unicodedata.normalize("NFC", witness).split())
+    return [spaced.encode(), re.sub(r"[\s-]", "", anchor).encode()]
+
+
+def _open_passphrase(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    return _with_passphrase(vault_id, envelopes, credentials, [], "wrong passphrase")
+
+
+def _open_keychain(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    hint = "use another factor, and with it run `hushfs keys add keychain`"
+    failure: Exception = KeychainItemMissing("this machine's keychain has no item for the vault", hint)
+    for envelope in envelopes:
+        try:
+            secret = keychain.read(keychain.SERVICE, keychain_account(vault_id, envelope.id))
+        except KeychainItemMissing:
+            continue  # it is another machine's
+        if key := find_key(vault_id, [envelope], [secret.encode()]):
+            return key
+        failure = WrongCredential("the keychain's item does not open the vault", hint)
+    raise failure
+
+
+def _open_recovery(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    words = recovery.read_words(credentials.recovery_phrase)
+    if key := find_key(vault_id, envelopes, [" ".join(words).encode()]):
+        return key
+    # The checksum cannot say where a slip is, but the envelope can. Whoever has the file could do the same.
+    quick = [envelope for envelope in envelopes if not cost_of(envelope.params)]
+    for slip, candidate in recovery.near_misses(words):
+        if find_key(vault_id, quick, [" ".join(candidate).encode()]):
+            raise slip
+    recovery.check_phrase(words)
+    raise WrongCredential("wrong recovery phrase", "it is a valid one, but revoked or for another vault")
+
+
+def _open_keyfile(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    part = keyfile_part(credentials.keyfile)
+    alone = [envelope for envelope in envelopes if not cost_of(envelope.params)]
+    combined = [envelope for envelope in envelopes if envelope not in alone]
+    if key := find_key(vault_id, alone, [part]):
+        return key
+    if not combined:
+        raise WrongCredential("wrong key file", _IF_LOST)
+    try:
+        return _with_passphrase(vault_id, combined, credentials, [part], "wrong key file or passphrase")
+    except FactorUnavailable as error:
+        if not alone:
+            raise
+        raise WrongCredential(f"the key file does not open the vault alone, and {error.message}") from None
+
+
+def _open_yubikey(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    response = yubikey_part(vault_id, credentials.announce)
+    its_own = [e for e in envelopes if e.params.get("fingerprint") == _fingerprint(_salt(e.params), response)]
+    if not its_own:
+        raise WrongYubiKey("wrong YubiKey", "plug in one that was added to this vault, or use --recovery")
+    return _with_passphrase(vault_id, its_own, credentials, [response], "wrong passphrase for this YubiKey")
+
+
+def _open_emergency(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
+    _ = credentials.passphrase  # asked for first
+    parts = emergency_parts(credentials.witness, credentials.anchor)
+    wrong = "wrong passphrase, witness phrase or anchor number"
+    return _with_passphrase(vault_id, envelopes, credentials, parts, wrong)
+
+
+_OPENERS = {
+    "passphrase": _open_passphrase,
+    "keychain": _open_keychain,
+    "recovery": _open_recovery,
+    "keyfile": _open_keyfile,
+    "yubikey": _open_yubikey,
+    "emergency": _open_emergency,
+}
+
+
+def _with_passphrase(
+    vault_id: bytes, envelopes: list[Envelope], credentials: Credentials, others: list[bytes], wrong: str
+) -> UnlockKey:
+    if key := find_key(vault_id, envelopes, [*others, credentials.passphrase.encode()], credentials.announce):
+        return key
+    raise WrongCredential(wrong, _IF_LOST)
+
+
+def _fingerprint(salt: bytes, response: bytes) -> str:
+    return crypto.mac(salt, crypto.frame(b"hushfs/1/fingerprint", response))[:4].hex()
+
+
+def _salt(params: Params) -> bytes:
+    if not isinstance(salt := params.get("salt"), str) or not re.fullmatch("[0-9a-f]{32}", salt):
+        raise VaultDamaged("the vault is damaged: an envelope has a malformed salt", "restore a backup")
+    return bytes.fromhex(salt)
 
 
 def _private_key(vault_id: bytes, kind: str, params: Params, parts: list[bytes]) -> bytes:
-    try:
-        salt = bytes.fromhex(str(params["salt"]))
-    except (KeyError, ValueError):
-        raise VaultDamaged(
-            "the vault is damaged: an envelope has a malformed salt", "restore a backup"
-        ) from None
-    material = crypto.frame(*parts)
+    salt, material = _salt(params), crypto.frame(*parts)
     if cost := cost_of(params):
         material = crypto.argon2id(material, salt, cost)
     return crypto.mac(salt, crypto.frame(b"hushfs/1/factor", vault_id, kind.encode(), material))
