@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import msgspec
 
 from sidecar.errors import InvalidInput, LimitExceeded, Unsupported
-from sidecar.vault.layout import MAX_ENTRIES, MAX_FILE_BYTES, MAX_VALUE_BYTES
+from sidecar.vault.layout import MAX_ENTRIES, MAX_FILE_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES
 from sidecar.vault.store import NO_METADATA, Metadata
 
 MAX_TEXT_BYTES = 128 << 20
@@ -44,6 +44,16 @@ def bounded(secrets: Iterable[Secret]) -> list[Secret]:
         check_value_size(secret.name, len(secret.value))
         check_totals(len(collected), total)
     return collected
+
+
+def fitted_metadata(name: str, meta: Metadata, notes: list[str]) -> Metadata:
+    """Cut texts that are too long for an index, which is no reason to refuse their secret."""
+    for field, text in msgspec.structs.asdict(meta).items():
+        if text is not None and len(text.encode()) > MAX_METADATA_BYTES:
+            notes.append(f"the {field} of {quoted(name)} is cut to {MAX_METADATA_BYTES} bytes")
+            cut = text.encode()[:MAX_METADATA_BYTES].decode(errors="ignore")
+            meta = msgspec.structs.replace(meta, **{field: cut})
+    return meta
 
 
 def check_value_size(name: str, size: int) -> None:

@@ -11,6 +11,13 @@ from sidecar.vault.store import StoreFormat
 def detect_store(data: bytes, *, lenient: bool = False) -> StoreFormat:
     if layout.is_vault(data):
         return NativeFormat(lenient=lenient)
+    # Late, so that those who have only a native vault never load the others.
+    from sidecar.formats import dvb, dvb_layout, keyp
+
+    if data.startswith(dvb_layout.MAGIC):
+        return dvb.DvbFormat()
+    if keyp.is_keyp(data):
+        return keyp.KeypFormat()
     raise Unsupported(
         "this is not a vault that hushfs can serve", "`hushfs import FILE` reads many more formats"
     )

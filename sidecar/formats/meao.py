@@ -1,0 +1,105 @@
+"""meao's encrypted store: a passphrase or the keychain opens a data key, and that opens the credentials."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+
+from sidecar.errors import VaultTampered
+from sidecar.formats import directory, sealed
+from sidecar.formats.found import Found
+from sidecar.vault import crypto
+from sidecar.vault.credentials import Credentials
+
+T = TypeVar("T")
+_WHAT = "the meao store"
+_STORE = "credentials.enc"
+_DATA_KEY = "keys/credentials.dek.enc"
+_SALT = "keys/kek.salt"
+#: A byte takes up to four characters in this format, and eight bytes more once it is parsed.
+_MAX_FILE_BYTES = 32 << 20
+
+
+class _Buffer(msgspec.Struct, frozen=True):
+    """How Node.js writes bytes in JSON."""
+
+    type: Literal["Buffer"]
+    data: list[Annotated[int, msgspec.Meta(ge=0, le=255)]]
+
+
+class _Box(msgspec.Struct, frozen=True, rename="camel"):
+    ciphertext: _Buffer
+    iv: _Buffer
+    tag: _Buffer
+    version: Literal[1]
+    dek_id: str | None = None
+
+    def __post_init__(self) -> None:
+        if (len(self.iv.data), len(self.tag.data)) != (sealed.GCM_IV_BYTES, sealed.GCM_TAG_BYTES):
+            raise ValueError
+
+    def open(self, key: bytes, bound_to: bytes = b"") -> bytes | None:
+        parts = bytes(self.iv.data), bytes(self.ciphertext.data), bytes(self.tag.data)
+        return sealed.gcm_open(key, *parts, bound_to)
+
+
+class _KdfConfig(msgspec.Struct, frozen=True, rename="camel"):
+    memory_cost: int = 65536
+    time_cost: int = 3
+    parallelism: int = 4
+
+
+class _KeyManagement(msgspec.Struct, frozen=True, rename="camel"):
+    kdf_config: _KdfConfig = _KdfConfig()
+
+
+class _Config(msgspec.Struct, frozen=True, rename="camel"):
+    key_management: _KeyManagement = _KeyManagement()
+
+
+def home_of(path: str) -> Path | None:
+    """The store's directory, given that or its credentials.enc."""
+    named = Path(os.path.abspath(path))
+    home = named.parent if named.name == _STORE else named
+    has_keys = any(os.path.isfile(home / name) for name in (_DATA_KEY, _SALT))
+    return home if has_keys and os.path.isfile(home / _STORE) else None
+
+
+def read(home: Path, credentials: Credentials) -> Found:
+    store = _load(home / _STORE, _Box)
+    data_key = _data_key(home, credentials)
+    plaintext = store.open(data_key) if len(data_key) == crypto.KEY_BYTES else None
+    if plaintext is None:
+        raise VaultTampered(f"{home / _STORE} fails authentication", "restore a backup")
+    notes = []
+    if os.path.exists(home / "credentials.json"):
+        notes.append("the unencrypted credentials.json is left out; import it by its own name")
+    if os.path.isdir(home / "users"):
+        notes.append("other users' stores are left out; import each users/ID by its own name")
+    return Found("meao", sealed.named_texts(plaintext, _WHAT), notes)
+
+
+def _load(path: Path, shape: type[T]) -> T:
+    return sealed.decode_json(directory.read_file(str(path), _MAX_FILE_BYTES), shape, str(path))
+
+
+def _data_key(home: Path, credentials: Credentials) -> bytes:
+    wrapped = _load(home / _DATA_KEY, _Box)
+    is_other_user = home.parent.name == "users"
+    binding = {"dekId": wrapped.dek_id, "userId": home.name if is_other_user else "owner", "version": 1}
+    bound_to = b"" if wrapped.dek_id is None else msgspec.json.encode(binding)
+    if sealed.require_method(credentials, _WHAT, "passphrase", "keychain") == "keychain":
+        if (data_key := wrapped.open(sealed.key_from_keychain("meao", "kek"), bound_to)) is None:
+            raise sealed.wrong("keychain key", _WHAT)
+        return data_key
+    root = home.parent.parent if is_other_user else home
+    config = _load(root / "config.json", _Config) if os.path.exists(root / "config.json") else _Config()
+    cost = crypto.Cost(*msgspec.structs.astuple(config.key_management.kdf_config))
+    cost.check()
+    salt = directory.read_file(str(home / _SALT if os.path.exists(home / _SALT) else root / _SALT))
+    return sealed.with_passphrase(
+        credentials, lambda password: wrapped.open(crypto.argon2id(password, salt, cost), bound_to), _WHAT
+    )

@@ -1,0 +1,110 @@
+"""Unencrypted text: tells .env, JSON, YAML and TOML apart, and reads each."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+from sidecar.errors import InvalidInput, Unsupported
+from sidecar.formats import aidbx, dotenv, found, json_text, kubernetes, toml_text, trees
+from sidecar.formats.found import Found
+from sidecar.text import decode_text
+
+FORMATS = ("dotenv", "json", "yaml", "toml", "kubernetes")
+
+_PREAMBLE = re.compile(r"(?:\s++|(?:#|//)[^\n]*+)*+")
+_FIRST_LINES = (
+    ("toml", re.compile(r"""\[\[?[\w"'. \t/-]++\]\]?[ \t]*+(?:#[^\n]*+)?\n\s*+\S""")),
+    ("json", re.compile(r"[{\[]|/\*")),
+    ("dotenv", re.compile(r"export[ \t]++[^\s=:]|[^\s=\"']++=")),
+    ("assignment", re.compile(r"""(?:"[^"\n]*+"|'[^'\n]*+'|[^\s=:"']++)++[ \t]*+=""")),
+    ("yaml", re.compile(r"---|%YAML|-\s|[^\n]*?:(?:\s|\Z)")),
+)
+_TABLE_HEADER = re.compile(r"^[ \t]*+\[", re.MULTILINE)
+_SUFFIXES = {".env": "dotenv", ".json": "json", ".yaml": "yaml", ".yml": "yaml", ".toml": "toml"}
+
+
+def text_of(data: bytes) -> str:
+    found.check_text_size(len(data))
+    text = decode_text(data, "the text").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise InvalidInput(
+            f"line {found.line_at(text, text.index(chr(0)))} has a NUL byte",
+            "if the file is text, its encodings are mixed; to store it whole, use `hushfs set --from-file`",
+        )
+    return text
+
+
+def read(text: str, file_name: str = "", named_format: str | None = None) -> Found:
+    kind = named_format or _guess(text, format_of_name(file_name))
+    if kind == "assignment":
+        return _dotenv_or_toml(text)
+    if kind == "dotenv":
+        return _dotenv(text)
+    if kind == "toml":
+        return trees.flatten(kind, [toml_text.parse(text)])
+    if kind == "kubernetes":
+        return kubernetes.read(_documents(text, "json" if _guess(text, None) == "json" else "yaml"))
+    documents = _documents(text, kind)
+    if named_format is None and kubernetes.is_manifest(documents):
+        return kubernetes.read(documents)
+    if named_format is None and kind == "json" and aidbx.is_credentials(documents[0]):
+        return aidbx.read_credentials(documents[0])
+    return trees.flatten(kind, documents)
+
+
+def format_of_name(path: str) -> str | None:
+    name = os.path.basename(path).lower()
+    by_suffix = _SUFFIXES.get("." + name.rpartition(".")[2]) if "." in name else None
+    return by_suffix or ("dotenv" if name.startswith(".env") else None)
+
+
+def _guess(text: str, by_name: str | None) -> str:
+    """The first line decides. The file's name only settles what two formats share."""
+    preamble = _PREAMBLE.match(text)
+    start = preamble.end() if preamble else 0
+    if start == len(text):
+        return "dotenv"
+    kind = next((kind for kind, first_line in _FIRST_LINES if first_line.match(text, start)), by_name)
+    if kind is None:
+        raise Unsupported(
+            f"line {found.line_at(text, start)} fits no format that hushfs reads",
+            "name the format with --format, or store the file whole with `hushfs set PATH --from-file`",
+        )
+    if kind in ("dotenv", "assignment") and by_name in ("dotenv", "toml"):
+        return by_name
+    if kind == "json" and by_name in ("yaml", "toml") and (by_name == "yaml" or text[start] == "["):
+        return by_name
+    return "assignment" if kind == "dotenv" and _TABLE_HEADER.search(text) else kind
+
+
+def _documents(text: str, kind: str) -> list[Any]:
+    if kind == "json":
+        return [json_text.parse(text)]
+    from sidecar.formats import yaml_text
+
+    return yaml_text.parse(text)
+
+
+def _dotenv(text: str) -> Found:
+    result = dotenv.parse(text)
+    if any(each.name == "sops_mac" and each.value.startswith(b"ENC[") for each in result.secrets):
+        raise trees.still_encrypted()
+    return result
+
+
+def _dotenv_or_toml(text: str) -> Found:
+    readings, errors = [], []
+    for kind in ("dotenv", "toml"):
+        try:
+            readings.append(read(text, named_format=kind))
+        except InvalidInput as error:
+            errors.append(error)
+    if not readings:
+        raise errors[bool(_TABLE_HEADER.search(text))]
+    if readings[0].secrets != readings[-1].secrets:
+        raise InvalidInput(
+            "it reads as both .env and TOML, with different results", "pass --format dotenv or --format toml"
+        )
+    return readings[0]
