@@ -27,6 +27,9 @@ class Columns(NamedTuple):
     value: str = "value"
 
 
+DEFAULT_COLUMNS = Columns()
+
+
 class _Kdf(msgspec.Struct, frozen=True):
     alg: Literal["argon2id"]
     salt: bytes = msgspec.field(name="saltB64")
@@ -72,10 +75,11 @@ def is_settings(data: bytes) -> bool:
     if len(data) > MAX_SETTINGS_BYTES:
         return False
     try:
-        keys = sealed.decode_json(data, dict[str, msgspec.Raw], "vault.json").keys()
+        fields = sealed.decode_json(data, dict[str, msgspec.Raw], "vault.json")
     except VaultDamaged:
         return False
-    return keys >= {"version", "unlockMode"} and bool(keys & {"kdf", "keyring"})
+    has_section = any(bytes(fields.get(name, b"")).startswith(b"{") for name in ("kdf", "keyring"))
+    return fields.keys() >= {"version", "unlockMode"} and has_section
 
 
 def partner(path: str, name: str) -> str | None:

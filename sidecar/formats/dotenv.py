@@ -63,6 +63,10 @@ def parse(text: str) -> Found:
     return Found("dotenv", found.bounded(secrets), notes)
 
 
+def has_assignment_at(text: str, position: int) -> bool:
+    return _ASSIGNMENT.match(text, position) is not None
+
+
 def dump(values: dict[str, bytes]) -> bytes:
     return "".join(f"{_checked_key(key)}={_quote(key, value)}\n" for key, value in values.items()).encode()
 

@@ -99,6 +99,11 @@ class UnverifiedVault(msgspec.Struct, frozen=True):
         return self.blobs[entry.ct_offset : entry.ct_offset + entry.ct_length]
 
 
+def is_dvb(data: bytes) -> bool:
+    """The version byte tells it from text that happens to begin like it."""
+    return data.startswith(MAGIC) and data[4:5] < b"\t"
+
+
 def parse(data: bytes) -> UnverifiedVault:
     if len(data) < HEADER.size:
         raise _damaged("it is cut short")

@@ -14,6 +14,7 @@ MAX_TEXT_BYTES = 128 << 20
 MAX_NESTING = 32
 #: Far more than a path can keep, but it stops a long key from being repeated for every child.
 MAX_NAME_CHARACTERS = 4096
+_LISTED = 10
 
 
 class Secret(msgspec.Struct, frozen=True, gc=False):
@@ -87,6 +88,11 @@ def duplicate_key(key: str, line: int, first_line: int) -> InvalidInput:
 
 def quoted(name: str) -> str:
     return repr(name if len(name) <= 120 else name[:100] + "…")
+
+
+def listed(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(map(quoted, names[:_LISTED])) + more
 
 
 def line_at(text: str, position: int) -> int:

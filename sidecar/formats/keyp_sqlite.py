@@ -26,7 +26,8 @@ class _Box(NamedTuple):
     tag: bytes
 
 
-def read(data: bytes, credentials: Credentials) -> Found:
+def read(path: str, data: bytes, credentials: Credentials) -> Found:
+    database.refuse_pending_changes(path)
     connection = sqlite3.connect(":memory:")
     # Bytes 18 and 19 may ask for a write-ahead log, which a database in memory cannot have.
     connection.deserialize(data[:18] + b"\1\1" + data[20:])

@@ -76,7 +76,9 @@ def _keys(manifest: dict[str, Any], notes: list[str], *, namespaced: bool) -> It
             )
             continue
         try:
-            yield Secret(name, base64.b64decode(b"".join(text.split()), validate=True))
+            # YAML's word for nothing happens to be valid base64.
+            digits = b"" if text in (b"null", b"~") else b"".join(text.split())
+            yield Secret(name, base64.b64decode(digits, validate=True))
         except ValueError:
             raise InvalidInput(
                 f"the value of {quoted(name)} is not base64", "plain text belongs under stringData"

@@ -68,6 +68,11 @@ def home_of(path: str) -> Path | None:
     return home if has_keys and os.path.isfile(home / _STORE) else None
 
 
+def is_box(tree: object) -> bool:
+    sealed_part = tree.get("ciphertext") if isinstance(tree, dict) else None
+    return isinstance(sealed_part, dict) and sealed_part.get("type") == "Buffer"
+
+
 def read(home: Path, credentials: Credentials) -> Found:
     store = _load(home / _STORE, _Box)
     data_key = _data_key(home, credentials)

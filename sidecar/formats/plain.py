@@ -7,7 +7,7 @@ import re
 from typing import Any
 
 from sidecar.errors import InvalidInput, Unsupported
-from sidecar.formats import aidbx, dotenv, found, json_text, kubernetes, toml_text, trees
+from sidecar.formats import aidbx, dotenv, found, json_text, kubernetes, meao, toml_text, trees
 from sidecar.formats.found import Found
 from sidecar.text import decode_text
 
@@ -25,18 +25,23 @@ _TABLE_HEADER = re.compile(r"^[ \t]*+\[", re.MULTILINE)
 _SUFFIXES = {".env": "dotenv", ".json": "json", ".yaml": "yaml", ".yml": "yaml", ".toml": "toml"}
 
 
-def text_of(data: bytes) -> str:
+def read(data: bytes, file_name: str = "", named_format: str | None = None) -> Found:
     found.check_text_size(len(data))
-    text = decode_text(data, "the text").replace("\r\n", "\n").replace("\r", "\n")
+    mixed = decode_text(data, "the text").replace("\r\n", "\n")
+    text = mixed.replace("\r", "\n")
     if "\0" in text:
         raise InvalidInput(
             f"line {found.line_at(text, text.index(chr(0)))} has a NUL byte",
             "if the file is text, its encodings are mixed; to store it whole, use `hushfs set --from-file`",
         )
-    return text
+    result = _parse(text, file_name, named_format)
+    if "\r" in mixed and "\n" in mixed:
+        line = found.line_at(mixed, mixed.index("\r"))
+        result.notes.append(f"line {line} has a carriage return on its own, which was read as a line break")
+    return result
 
 
-def read(text: str, file_name: str = "", named_format: str | None = None) -> Found:
+def _parse(text: str, file_name: str, named_format: str | None) -> Found:
     kind = named_format or _guess(text, format_of_name(file_name))
     if kind == "assignment":
         return _dotenv_or_toml(text)
@@ -51,6 +56,8 @@ def read(text: str, file_name: str = "", named_format: str | None = None) -> Fou
         return kubernetes.read(documents)
     if named_format is None and kind == "json" and aidbx.is_credentials(documents[0]):
         return aidbx.read_credentials(documents[0])
+    if named_format is None and kind == "json" and meao.is_box(documents[0]):
+        raise InvalidInput("it is an encrypted file of meao's", "name the directory that has it and keys/")
     return trees.flatten(kind, documents)
 
 
@@ -66,6 +73,8 @@ def _guess(text: str, by_name: str | None) -> str:
     start = preamble.end() if preamble else 0
     if start == len(text):
         return "dotenv"
+    if by_name == "dotenv" and dotenv.has_assignment_at(text, start) and text[start] != "{":
+        return by_name
     kind = next((kind for kind, first_line in _FIRST_LINES if first_line.match(text, start)), by_name)
     if kind is None:
         raise Unsupported(
@@ -98,7 +107,7 @@ def _dotenv_or_toml(text: str) -> Found:
     readings, errors = [], []
     for kind in ("dotenv", "toml"):
         try:
-            readings.append(read(text, named_format=kind))
+            readings.append(_parse(text, "", kind))
         except InvalidInput as error:
             errors.append(error)
     if not readings:

@@ -14,7 +14,7 @@ def detect_store(data: bytes, *, lenient: bool = False) -> StoreFormat:
     # Late, so that those who have only a native vault never load the others.
     from sidecar.formats import dvb, dvb_layout, keyp
 
-    if data.startswith(dvb_layout.MAGIC):
+    if dvb_layout.is_dvb(data):
         return dvb.DvbFormat()
     if keyp.is_keyp(data):
         return keyp.KeypFormat()
