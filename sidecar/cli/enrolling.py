@@ -73,13 +73,6 @@ def new_passphrase(file: str | None, strict: bool, hint: str = "") -> str:
     return _typed_passphrase(hint)
 
 
-def confirmed(what: str, answer: str) -> str:
-    """Have a secret typed again, as a slip that nobody saw would lock its owner out."""
-    if terminal.is_interactive() and prompts.ask(f"{what} again") != answer:
-        raise InvalidInput(f"the two entries of the {what} differ")
-    return answer
-
-
 def keyfile_part(path: str, strict: bool) -> bytes:
     """Read the key file at `path`, which is created first if there is none."""
     if not os.path.exists(path):
@@ -147,13 +140,13 @@ def default_label(kind: str, keyfile: str | None = None) -> str:
         return os.uname().nodename
     if keyfile:
         return os.fsencode(os.path.basename(keyfile)).decode(errors="replace")
-    return "recovery phrase" if kind == "recovery" else kind
+    return kind
 
 
 def _typed_passphrase(hint: str) -> str:
     typed = prompts.ask("new passphrase", hint)
     strength.check_new_passphrase(passphrase := unicodedata.normalize("NFC", typed))
-    confirmed("new passphrase", typed)
+    prompts.confirm("new passphrase", typed)
     return passphrase
 
 

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
-from datetime import UTC, date, datetime
+from datetime import date
 
 import click
 from msgspec.structs import asdict, replace
 
-from sidecar.cli import opening, output
+from sidecar.cli import opening, output, times
 from sidecar.cli.options import VaultOptions, vault_options
 from sidecar.config.model import KvSourceConfig, SourceConfig
 from sidecar.formats.stores import detect_store
 from sidecar.paths import Glob, is_within
 from sidecar.sources.routing import route
+from sidecar.text import counted, printable
 from sidecar.vault.files import read_vault_file
 from sidecar.vault.store import Item
+
+_SOON_DAYS = 30
+_MIN_DESCRIPTION = 20
 
 
 @click.command("ls")
@@ -42,10 +47,10 @@ def ls_command(options: VaultOptions, pattern: str | None, long: bool, as_json: 
     items.sort(key=lambda item: item.path)
     if as_json:
         output.print_json([_as_json(item) for item in items])
+    elif not items and sys.stdout.isatty():
+        output.say(f"No secret matches {pattern}." if glob else "No secrets yet. Add one: hushfs set PATH")
     elif long or sys.stdout.isatty():
-        output.print_table(
-            ["PATH", "SIZE", "MODIFIED", "EXPIRES", "DESCRIPTION"], [_as_row(i) for i in items]
-        )
+        _print_table(items)
     else:
         output.write_bytes("".join(f"{item.path}\n" for item in items).encode())
 
@@ -67,25 +72,47 @@ def _items_of(options: VaultOptions, source: SourceConfig) -> list[Item]:
     return opening.open_contents(target).items
 
 
-def _time(seconds: int, form: str) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime(form) if seconds else ""
-
-
 def _as_json(item: Item) -> dict[str, object]:
-    times = {
-        name: _time(getattr(item, name), "%Y-%m-%dT%H:%M:%SZ") or None for name in ("created", "modified")
+    created, modified = times.for_programs(item.created), times.for_programs(item.modified)
+    return {
+        "path": item.path,
+        "size": item.size,
+        "created": created,
+        "modified": modified,
+        **asdict(item.meta),
     }
-    return {"path": item.path, "size": item.size, **times, **asdict(item.meta)}
 
 
-def _as_row(item: Item) -> list[str]:
-    expires = item.meta.expires or ""
-    if expires and expires < date.today().isoformat():
-        expires += " (expired)"
-    return [
-        item.path,
-        str(item.size),
-        _time(item.modified, "%Y-%m-%d %H:%M"),
-        expires,
-        item.meta.description or "",
+def _print_table(items: list[Item]) -> None:
+    sizes = ["SIZE", *(_size(item.size) for item in items)]
+    width = max(map(len, sizes))
+    title, *sizes = (size.rjust(width) for size in sizes)
+    header = ["PATH", title, "MODIFIED", "EXPIRES"]
+    rows = [
+        [item.path, size, times.for_people(item.modified), _expiry(item)]
+        for item, size in zip(items, sizes, strict=True)
     ]
+    room = sys.maxsize
+    if sys.stdout.isatty():  # a description that wraps would tear the columns apart
+        widths = [max(map(len, column)) + 2 for column in zip(header, *rows, strict=True) if any(column[1:])]
+        room = max(shutil.get_terminal_size().columns - sum(widths), _MIN_DESCRIPTION)
+    for row, item in zip(rows, items, strict=True):
+        text = printable(" ".join((item.meta.description or "").split()))
+        row.append(text if len(text) <= room else text[: room - 3] + "...")
+    output.print_table([*header, "DESCRIPTION"], rows)
+
+
+def _size(size: int) -> str:
+    if size < 1000:
+        return f"{size} B"
+    return f"{size / 1024:.1f} KiB" if size < 999 * 1024 else f"{size / (1 << 20):.1f} MiB"
+
+
+def _expiry(item: Item) -> str:
+    if not item.meta.expires:
+        return ""
+    days = (date.fromisoformat(item.meta.expires) - date.today()).days
+    if days > _SOON_DAYS:
+        return item.meta.expires
+    remark = "expired" if days < 0 else f"in {counted(days, 'day')}" if days else "today"
+    return f"{item.meta.expires} ({remark})"

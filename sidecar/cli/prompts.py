@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
 import sys
@@ -15,6 +16,7 @@ from sidecar.vault import recovery
 from sidecar.vault.credentials import MAX_CREDENTIAL_BYTES, passphrase_text
 
 _PHRASE = "recovery phrase"
+_MAX_PHRASE_LINES = 100
 _HINTS = {"passphrase": "pass --passphrase-file", "new passphrase": "pass --new-passphrase-file"}
 
 
@@ -24,6 +26,7 @@ class _Pipe:
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
         self.carries_data = False
+        self.gave_last_answer = False
 
     def read(self, limit: int) -> bytes:
         return self._stream.buffer.read(limit) if self._stream else b""
@@ -34,9 +37,18 @@ class _Pipe:
         return re.split(r"\r?\n", text) if text else []
 
     def answer(self, what: str) -> str:
-        count = len(self.lines) if what == _PHRASE else 1
+        count = self._phrase_lines() if what == _PHRASE else 1
         taken, self.lines[:count] = self.lines[:count], []
+        self.gave_last_answer = any(taken)
         return "\n".join(taken)
+
+    def _phrase_lines(self) -> int:
+        """All, unless a whole phrase is followed by other answers, such as a new passphrase."""
+        for count in range(min(len(self.lines), _MAX_PHRASE_LINES), 0, -1):
+            with contextlib.suppress(WrongCredential):
+                recovery.canonical_phrase("\n".join(self.lines[:count]))
+                return count
+        return len(self.lines)
 
 
 @functools.cache
@@ -59,6 +71,26 @@ def ask(what: str, hint: str = "") -> str:
             )
         with tty.hidden(f"{printable(what[:1].upper() + what[1:])}: "):
             return _read_phrase(tty) if what == _PHRASE else tty.read_line().rstrip("\r\n")
+
+
+def confirm(what: str, answer: str) -> None:
+    """Have a new secret typed again, as a slip that nobody saw would lock its owner out."""
+    pipe = _pipe(sys.stdin)
+    if not pipe.gave_last_answer:
+        if ask(f"{what} again") != answer:
+            raise InvalidInput(f"the two entries of the {what} differ")
+    elif pipe.lines[:1] == [answer]:  # a pipe need not repeat it, but it may
+        del pipe.lines[0]
+
+
+def refuse_spare_answers() -> None:
+    """If the keychain made the old passphrase needless, that line must not become the new one."""
+    pipe = _pipe(sys.stdin)
+    if pipe.gave_last_answer and any(pipe.lines):
+        raise InvalidInput(
+            "standard input has more lines than there were questions, so nothing was changed",
+            "pass --passphrase-file and --new-passphrase-file",
+        )
 
 
 def read_stdin(limit: int) -> bytes:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import secrets
 import string
-import sys
 
 import click
 from msgspec.structs import replace
 
-from sidecar.cli import opening, output, prompts
+from sidecar.cli import opening, output, prompts, terminal
 from sidecar.cli.options import FILE, VaultOptions, vault_options
 from sidecar.config.model import KvSourceConfig, SourceConfig
 from sidecar.errors import InvalidInput, LimitExceeded, NotFound, NotPermitted, Unsupported, UsageError
@@ -52,12 +51,14 @@ def set_command(
     changes = {name: text or None for name, text in metadata.items() if text is not None}
     layout.check_metadata(Metadata(**changes))
     source, inner = _locate(options, path, writing=True)
+    if not isinstance(source, KvSourceConfig):
+        opening.read_editable(source.path)
+    elif changes:
+        raise Unsupported(f"the source {source.name!r} keeps no metadata", "leave those flags out")
     value = _generate(length or 32) if generate else _read_value(path, from_file, strip=strip)
     if isinstance(source, KvSourceConfig):
         from sidecar.cli import remote
 
-        if changes:
-            raise Unsupported(f"the source {source.name!r} keeps no metadata", "leave those flags out")
         remote.put(options, source, inner, value, allow_empty=allow_empty)
         return
     target = options.target(source)
@@ -146,7 +147,7 @@ def _read_value(path: str, from_file: str | None, *, strip: bool) -> bytes:
                 value = file.read(layout.MAX_VALUE_BYTES + 1)
         except OSError as error:
             raise InvalidInput(f"cannot read {from_file}: {error.strerror}", "check the path") from None
-    elif sys.stdin.isatty():
+    elif terminal.is_interactive():
         value = prompts.ask_value(path)
     else:
         value = prompts.read_stdin(layout.MAX_VALUE_BYTES)

@@ -26,7 +26,7 @@ class NativeFormat:
     def derive_key(self, data: bytes, credentials: Credentials) -> UnlockKey:
         from sidecar.vault import factors  # late, as the daemon previews files and never loads libsodium
 
-        return factors.derive_key(self._parse(data), credentials)
+        return factors.derive_key(layout.parse_envelopes(data), credentials)
 
     def open(self, data: bytes, key: UnlockKey) -> Contents:
         from sidecar.vault.vault import Vault

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import stat
 import unicodedata
@@ -84,6 +85,12 @@ class Credentials:
         #: Tells a waiting user what is going on.
         self.announce = announce
         self._strict = strict
+
+    def choosing(self, factors: Factors) -> Credentials:
+        """For another try with other factors. What was typed already is not asked for again."""
+        other = copy.copy(self)
+        other.factors = factors
+        return other
 
     @cached_property
     def typed_passphrase(self) -> str:

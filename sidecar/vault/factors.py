@@ -21,19 +21,14 @@ from sidecar.text import decode_text
 from sidecar.vault import crypto, keychain, recovery, yubikey
 from sidecar.vault.credentials import Credentials
 from sidecar.vault.crypto import DEFAULT_COST, Cost
-from sidecar.vault.layout import Envelope, UnverifiedVault
+from sidecar.vault.layout import KINDS, Envelope, UnverifiedEnvelopes
 from sidecar.vault.store import UnlockKey
 from sidecar.vault.vault import Recipient, unseal_vault_key
 
-KINDS = ("passphrase", "keychain", "recovery", "keyfile", "yubikey", "emergency")
 Params = dict[str, int | str]
 
 _KEYFILE_MARK = "hushfs-key-1:"
 _IF_LOST = "if it is lost, open the vault with --recovery"
-
-
-def new_envelope_id() -> str:
-    return os.urandom(4).hex()
 
 
 def enroll(vault_id: bytes, kind: str, parts: list[bytes], cost: Cost | None = DEFAULT_COST) -> Recipient:
@@ -45,19 +40,24 @@ def enroll(vault_id: bytes, kind: str, parts: list[bytes], cost: Cost | None = D
     if kind == "yubikey":
         params["fingerprint"] = _fingerprint(salt, parts[0])
     private_key = _private_key(vault_id, kind, params, parts)
-    return Recipient(new_envelope_id(), kind, params, crypto.public_key(private_key))
+    return Recipient(os.urandom(4).hex(), kind, params, crypto.public_key(private_key))
 
 
-def derive_key(parsed: UnverifiedVault, credentials: Credentials) -> UnlockKey:
+def derive_key(parsed: UnverifiedEnvelopes, credentials: Credentials) -> UnlockKey:
     """Run the factor that the credentials choose. It asks for nothing that it can do without."""
     kind = credentials.factors.method
+    return _OPENERS[kind](parsed.vault_id, envelopes_of_kind(parsed, kind), credentials)
+
+
+def envelopes_of_kind(parsed: UnverifiedEnvelopes, kind: str) -> list[Envelope]:
     candidates = [envelope for envelope in parsed.envelopes if envelope.kind == kind]
     if not candidates:
-        kinds = ", ".join(each for each in KINDS if any(e.kind == each for e in parsed.envelopes))
+        present = [each for each in KINDS if any(envelope.kind == each for envelope in parsed.envelopes)]
+        ways = ", ".join("a passphrase" if each == "passphrase" else f"--{each}" for each in present)
         raise FactorUnavailable(
-            f"the vault has no {kind} envelope", f"it opens with: {kinds or 'a newer version of hushfs'}"
+            f"the vault has no {kind} envelope", f"it opens with: {ways or 'a newer version of hushfs'}"
         )
-    return _OPENERS[kind](parsed.vault_id, candidates, credentials)
+    return candidates
 
 
 def find_key(
@@ -88,7 +88,7 @@ def cost_of(params: Params) -> Cost | None:
     if "memory_kib" not in params:
         return None
     numbers = [value for name in Cost._fields if isinstance(value := params.get(name), int)]
-    if len(numbers) != len(Cost._fields):
+    if len(numbers) != len(Cost._fields) or not all(0 <= number < 1 << 32 for number in numbers):
         raise VaultDamaged("the vault is damaged: an envelope has a malformed cost", "restore a backup")
     return Cost(*numbers)
 
@@ -120,6 +120,14 @@ def emergency_parts(witness: str, anchor: str) -> list[bytes]:
     """Spacing does not count, as both are copied from paper years later."""
     spaced = " ".join(unicodedata.normalize("NFC", witness).split())
     return [spaced.encode(), re.sub(r"[\s-]", "", anchor).encode()]
+
+
+def parts_before_passphrase(vault_id: bytes, kind: str, credentials: Credentials) -> list[bytes]:
+    if kind == "keyfile":
+        return [keyfile_part(credentials.keyfile)]
+    if kind == "yubikey":
+        return [yubikey_part(vault_id, credentials.announce)]
+    return emergency_parts(credentials.witness, credentials.anchor) if kind == "emergency" else []
 
 
 def _open_passphrase(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
@@ -178,7 +186,6 @@ def _open_yubikey(vault_id: bytes, envelopes: list[Envelope], credentials: Crede
 
 
 def _open_emergency(vault_id: bytes, envelopes: list[Envelope], credentials: Credentials) -> UnlockKey:
-    _ = credentials.passphrase  # asked for first
     parts = emergency_parts(credentials.witness, credentials.anchor)
     wrong = "wrong passphrase, witness phrase or anchor number"
     return _with_passphrase(vault_id, envelopes, credentials, parts, wrong)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import errno
 import fcntl
+import glob
 import os
 import stat
+import sys
 import time
 from collections.abc import Iterator
 
@@ -15,6 +17,7 @@ from sidecar.errors import Conflict, LimitExceeded, TimedOut, VaultNotFound, Wri
 from sidecar.vault.layout import MAX_FILE_BYTES
 
 LOCK_TIMEOUT = 120.0
+_ACL = "system.posix_acl_access"
 
 
 def read_vault_file(path: str) -> bytes:
@@ -25,6 +28,14 @@ def read_vault_file(path: str) -> bytes:
 def is_bind_mounted(path: str) -> bool:
     """Whether the file is itself a mount point. It can then be neither replaced nor seen to change."""
     return host.mount_at(os.path.realpath(path)) is not None
+
+
+def refuse_mount_point(path: str) -> None:
+    if is_bind_mounted(path):
+        raise WriteFailed(
+            f"{path} is itself a mount point, so it cannot be replaced in one step; nothing was changed",
+            "bind the vault's directory instead of the file, and use no subPath",
+        )
 
 
 @contextlib.contextmanager
@@ -46,19 +57,15 @@ def writer_lock(path: str) -> Iterator[None]:
 
 
 def replace_file(path: str, data: bytes) -> None:
-    """Replace a file in one step, through symlinks, keeping its owner and mode. Hold `writer_lock`."""
+    """Replace a file in one step, through symlinks, keeping its owner, mode and ACL. Hold `writer_lock`."""
     target = os.path.realpath(path)
-    if is_bind_mounted(target):
-        raise WriteFailed(
-            f"{path} is itself a mount point, so it cannot be replaced in one step; nothing was changed",
-            "bind the vault's directory instead of the file, and use no subPath",
-        )
+    refuse_mount_point(path)
     # One fixed name, so that the next write clears away what a killed one left.
     temporary = _beside(target, "new")
     with _writing(path, temporary):
         with contextlib.suppress(FileNotFoundError):
             os.unlink(temporary)
-        _write_new(temporary, data, os.stat(target))
+        _write_new(temporary, data, target)
         os.rename(temporary, target)
         _sync_directory(target)
 
@@ -77,6 +84,22 @@ def create_file(path: str, data: bytes) -> None:
             refuse_existing(path)
             raise
         _sync_directory(target)
+
+
+def delete_file(path: str) -> None:
+    """Delete the file behind `path`, and the copies that killed writers left. Hold `writer_lock`."""
+    target = os.path.realpath(path)
+    refuse_mount_point(path)
+    try:
+        os.unlink(target)
+        for suffix in ("new", "[0-9a-f]" * 8):
+            for leftover in glob.glob(glob.escape(_beside(target, "")) + suffix):
+                os.unlink(leftover)
+        _sync_directory(target)
+    except OSError as error:
+        raise WriteFailed(
+            f"cannot delete {path}: {error.strerror}", "you need to be able to write to its directory"
+        ) from None
 
 
 def refuse_existing(path: str) -> None:
@@ -148,16 +171,27 @@ def _writing(path: str, temporary: str) -> Iterator[None]:
             os.unlink(temporary)
 
 
-def _write_new(path: str, data: bytes, like: os.stat_result | None) -> None:
+def _write_new(path: str, data: bytes, like: str | None) -> None:
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         file.write(data)
         file.flush()
         if like is not None:
-            mine = os.fstat(file.fileno())
-            if (mine.st_uid, mine.st_gid) != (like.st_uid, like.st_gid):
-                os.fchown(file.fileno(), like.st_uid, like.st_gid)
-            os.fchmod(file.fileno(), stat.S_IMODE(like.st_mode))
+            _copy_permissions(like, file.fileno())
         os.fsync(file.fileno())
+
+
+def _copy_permissions(source: str, descriptor: int) -> None:
+    old, new = os.stat(source), os.fstat(descriptor)
+    if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+        os.fchown(descriptor, old.st_uid, old.st_gid)
+    if new.st_mode != old.st_mode:
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
+    if sys.platform == "linux":
+        try:
+            os.setxattr(descriptor, _ACL, os.getxattr(source, _ACL))
+        except OSError as error:
+            if error.errno not in (errno.ENODATA, errno.ENOTSUP):
+                raise
 
 
 def _publish(temporary: str, target: str) -> None:

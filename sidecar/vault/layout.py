@@ -16,6 +16,8 @@ from sidecar.vault.store import NO_METADATA, Item, Metadata
 
 MAGIC = b"\x89HUSHFS\n"
 VERSION = 1
+#: The kinds of envelope that this version opens. Others are kept and skipped.
+KINDS = ("passphrase", "keychain", "recovery", "keyfile", "yubikey", "emergency")
 MAX_VALUE_BYTES = 16 << 20
 MAX_FILE_BYTES = 1 << 30
 MAX_ENTRIES = 200_000
@@ -30,7 +32,7 @@ SEAL_OVERHEAD = 40
 _HEADER = struct.Struct(">8sH16sQIII")
 _TRAILER = struct.Struct(">Q")
 _DIGEST_BYTES = 32
-_SALVAGE_HINT = "restore a backup, or save what is intact: hushfs verify --salvage NEW_FILE"
+SALVAGE_HINT = "restore a backup, or save what is intact: hushfs verify --salvage NEW_FILE"
 
 Timestamp = Annotated[int, msgspec.Meta(ge=0, lt=MAX_TIMESTAMP)]
 
@@ -38,7 +40,7 @@ Timestamp = Annotated[int, msgspec.Meta(ge=0, lt=MAX_TIMESTAMP)]
 class Envelope(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The vault key, sealed to one factor. Only `params` depends on the kind."""
 
-    id: str
+    id: Annotated[str, msgspec.Meta(pattern=r"\A[0-9a-f]{8}\Z")]
     kind: str
     label: str
     created: Timestamp
@@ -61,12 +63,17 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fiel
         return msgspec.structs.replace(item, good_until=0) if damaged else item
 
 
-class UnverifiedVault(msgspec.Struct, frozen=True):
-    """A parsed file. Anyone could have written it: `Vault.open` authenticates it."""
+class UnverifiedEnvelopes(msgspec.Struct, frozen=True):
+    """As much of a file as a factor needs."""
 
     vault_id: bytes
-    generation: int
     envelopes: list[Envelope]
+
+
+class UnverifiedVault(UnverifiedEnvelopes, frozen=True):
+    """A parsed file. Anyone could have written it: `Vault.open` authenticates it."""
+
+    generation: int
     entries: list[Entry]
     sealed_values: list[memoryview]
     signed: memoryview
@@ -81,22 +88,21 @@ def parse(data: bytes) -> UnverifiedVault:
     """Parse a file that must be whole."""
     parsed = parse_leniently(data)
     if parsed.flaws:
-        raise _damaged(parsed.flaws[0])
+        raise _damaged(parsed.flaws[0], SALVAGE_HINT)
     if parsed.damaged:
         more = f" and {len(parsed.damaged) - 1} more" if len(parsed.damaged) > 1 else ""
-        raise _damaged(f"the checksum fails for the value of {parsed.damaged[0]!r}{more}")
+        raise _damaged(f"the checksum fails for the value of {parsed.damaged[0]!r}{more}", SALVAGE_HINT)
     return parsed
 
 
 def parse_leniently(data: bytes) -> UnverifiedVault:
     """Parse from whichever head is intact, and list the damage instead of raising."""
-    if len(data) > MAX_FILE_BYTES:
-        raise LimitExceeded("the vault file is larger than 1 GiB")
     view = memoryview(data)
     head, flaws = _intact_head(view)
     _, _, vault_id, generation, count, envelope_bytes, _ = _HEADER.unpack_from(head)
     signed = head[: -2 * _DIGEST_BYTES]
-    envelopes, entries = _decode_tables(signed[_HEADER.size :], envelope_bytes, count)
+    envelopes = _envelopes_of(head).envelopes
+    entries = _decode_entries(signed[_HEADER.size + envelope_bytes :], count)
 
     sealed_values, damaged, offset = [], [], len(head)
     for entry in entries:
@@ -112,8 +118,13 @@ def parse_leniently(data: bytes) -> UnverifiedVault:
         flaws.append("the spare copy of its index differs from the first")
     mac = bytes(head[len(signed) : -_DIGEST_BYTES])
     return UnverifiedVault(
-        vault_id, generation, envelopes, entries, sealed_values, signed, mac, damaged, flaws
+        vault_id, envelopes, generation, entries, sealed_values, signed, mac, damaged, flaws
     )
+
+
+def parse_envelopes(data: bytes) -> UnverifiedEnvelopes:
+    """Parse an intact head, but not its index, which is most of the work in a large vault."""
+    return _envelopes_of(_intact_head(memoryview(data))[0])
 
 
 def is_vault(data: bytes) -> bool:
@@ -159,11 +170,13 @@ def is_date(text: str) -> bool:
         return False
 
 
-def _damaged(cause: str) -> VaultDamaged:
-    return VaultDamaged(f"the vault is damaged: {cause}", _SALVAGE_HINT)
+def _damaged(cause: str, hint: str = "restore a backup") -> VaultDamaged:
+    return VaultDamaged(f"the vault is damaged: {cause}", hint)
 
 
 def _intact_head(view: memoryview) -> tuple[memoryview, list[str]]:
+    if len(view) > MAX_FILE_BYTES:
+        raise LimitExceeded("the vault file is larger than 1 GiB")
     if (head := _checked_head(view)) is not None:
         return head, []
     if (head := _checked_head(_spare_head(view))) is not None:
@@ -173,9 +186,7 @@ def _intact_head(view: memoryview) -> tuple[memoryview, list[str]]:
     version = int.from_bytes(view[len(MAGIC) : len(MAGIC) + 2])
     if version > VERSION:
         raise Unsupported(f"the vault has format version {version}", "upgrade hushfs")
-    raise VaultDamaged(
-        "the vault is damaged: its index is cut short or fails its checksum", "restore a backup"
-    )
+    raise _damaged("its index is cut short or fails its checksum")
 
 
 def _spare_head(view: memoryview) -> memoryview:
@@ -201,19 +212,29 @@ def _check_counts(entries: int, envelope_bytes: int) -> None:
         raise LimitExceeded("the vault's envelopes take more than 1 MiB")
 
 
-def _decode_tables(tables: memoryview, envelope_bytes: int, count: int) -> tuple[list[Envelope], list[Entry]]:
+def _envelopes_of(head: memoryview) -> UnverifiedEnvelopes:
+    _, _, vault_id, _, count, envelope_bytes, _ = _HEADER.unpack_from(head)
     _check_counts(count, envelope_bytes)
     try:
-        envelopes = msgspec.json.decode(tables[:envelope_bytes], type=list[Envelope])
-        entries = msgspec.json.decode(tables[envelope_bytes:], type=list[Entry])
+        envelopes = msgspec.json.decode(head[_HEADER.size :][:envelope_bytes], type=list[Envelope])
     except (msgspec.DecodeError, UnicodeDecodeError):
-        raise _damaged("its envelopes or its index are malformed") from None
+        raise _damaged("its envelopes are malformed") from None
     if len(envelopes) > MAX_ENVELOPES:
         raise LimitExceeded(f"the vault has more than {MAX_ENVELOPES} envelopes")
+    if len({envelope.id for envelope in envelopes}) != len(envelopes):
+        raise _damaged("two of its envelopes have the same id")
+    return UnverifiedEnvelopes(vault_id, envelopes)
+
+
+def _decode_entries(index: memoryview, count: int) -> list[Entry]:
+    try:
+        entries = msgspec.json.decode(index, type=list[Entry])
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        raise _damaged("its index is malformed") from None
     if len(entries) != count:
         raise _damaged("its header and its index disagree on the number of entries")
     _check_entries(entries)
-    return envelopes, entries
+    return entries
 
 
 def _check_entries(entries: list[Entry]) -> None:

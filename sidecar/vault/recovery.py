@@ -42,10 +42,9 @@ def split_words(typed: str) -> list[str]:
 
 def read_words(typed: str) -> list[str]:
     """Spell out each typed word. The phrase as a whole is not checked."""
-    by_prefix = {word[:_PREFIX]: word for word in _english().wordlist}
     words = []
     for position, start in enumerate(split_words(typed), 1):
-        word = by_prefix.get(start[:_PREFIX], "")
+        word = _words_by_prefix().get(start[:_PREFIX], "")
         if not word.startswith(start):
             raise WrongCredential(f"word {position} of the recovery phrase is not in the word list", _HINT)
         words.append(word)
@@ -100,6 +99,11 @@ def _english() -> Mnemonic:
     from mnemonic import Mnemonic
 
     return Mnemonic("english")
+
+
+@functools.cache
+def _words_by_prefix() -> dict[str, str]:
+    return {word[:_PREFIX]: word for word in _english().wordlist}
 
 
 @functools.cache

@@ -52,6 +52,22 @@ def unseal_vault_key(envelope: Envelope, private_key: bytes) -> bytes:
     return crypto.unseal(private_key, envelope.sealed_key)
 
 
+def find_envelope(envelopes: list[Envelope], envelope_id: str) -> Envelope:
+    for envelope in envelopes:
+        if envelope.id == envelope_id:
+            return envelope
+    raise NotFound(f"the vault has no envelope {envelope_id[:20]!r}", "`hushfs keys list` shows the ids")
+
+
+def remaining_without(envelopes: list[Envelope], envelope_id: str) -> list[Envelope]:
+    revoked = find_envelope(envelopes, envelope_id)
+    remaining = [envelope for envelope in envelopes if envelope is not revoked]
+    if not any(envelope.kind in layout.KINDS for envelope in remaining):
+        last = "the last envelope that this version can open" if remaining else "the vault's last envelope"
+        raise Conflict(f"that is {last}", "add another first: hushfs keys add KIND")
+    return remaining
+
+
 class Vault:
     def __init__(self, vault_id: bytes, vault_key: bytes) -> None:
         self.vault_id = vault_id
@@ -77,7 +93,11 @@ class Vault:
             vault_key = unseal_vault_key(envelope, key.secret)
         except crypto.BadCiphertext:
             raise _tampered(f"envelope {envelope.id} no longer opens") from None
-        return cls.authenticate(parsed, vault_key)
+        vault = cls.authenticate(parsed, vault_key)
+        # Someone with another envelope could have put their own key there, to receive the next vault key.
+        if vault._recipient_of(envelope) != crypto.public_key(key.secret):
+            raise _tampered(f"the public key of envelope {envelope.id} was replaced")
+        return vault
 
     @classmethod
     def authenticate(cls, parsed: UnverifiedVault, vault_key: bytes) -> Vault:
@@ -155,6 +175,8 @@ class Vault:
     def add_envelope(self, recipient: Recipient, label: str) -> Envelope:
         if len(self.envelopes) >= layout.MAX_ENVELOPES:
             raise LimitExceeded(f"a vault has at most {layout.MAX_ENVELOPES} envelopes", "revoke one first")
+        if any(envelope.id == recipient.id for envelope in self.envelopes):
+            raise Conflict(f"the vault has an envelope {recipient.id} already", "try again")
         layout.check_text("label", label)
         blank = Envelope(recipient.id, recipient.kind, label, int(time.time()), recipient.params, b"", b"")
         self.envelopes.append(self._sealed_to(blank, recipient.public_key))
@@ -162,13 +184,18 @@ class Vault:
 
     def revoke(self, envelope_id: str, progress: Progress | None = None) -> None:
         """Drop an envelope, and replace the vault key that its holder may have kept."""
-        remaining = [envelope for envelope in self.envelopes if envelope.id != envelope_id]
-        if len(remaining) == len(self.envelopes):
-            raise NotFound(f"the vault has no envelope {envelope_id!r}", "`hushfs keys list` shows the ids")
-        if not remaining:
-            raise Conflict("that is the vault's last envelope", "add another first: hushfs keys add KIND")
-        self.envelopes = remaining
+        self.envelopes = remaining_without(self.envelopes, envelope_id)
         self.rotate(progress)
+
+    def replace_envelope(
+        self, envelope_id: str, recipient: Recipient, progress: Progress | None = None
+    ) -> Envelope:
+        """Revoke an envelope and add another with its label, even if it is the last or the vault is full."""
+        old = find_envelope(self.envelopes, envelope_id)
+        self.envelopes.remove(old)
+        self.add_envelope(recipient, old.label)
+        self.rotate(progress)
+        return self.envelopes[-1]
 
     def rotate(self, progress: Progress | None = None) -> None:
         """Move everything under a new vault key. Public keys suffice, so no other factor is needed."""
@@ -184,9 +211,11 @@ class Vault:
         return self.vault_id + name.encode()
 
     def _entry(self, path: str) -> Entry:
-        if path not in self.entries:
-            raise NotFound(f"there is no secret {path!r}", "`hushfs ls` shows what the vault holds")
-        return self.entries[path]
+        if path in self.entries:
+            return self.entries[path]
+        if any(paths.is_within(each, path) for each in self.entries):
+            raise NotFound(f"{path!r} is a directory, not a secret", "name one of the secrets in it")
+        raise NotFound(f"there is no secret {path!r}", "`hushfs ls` shows what the vault holds")
 
     def _sealed_value(self, path: str) -> bytes | memoryview:
         self._entry(path)
