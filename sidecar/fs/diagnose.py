@@ -15,9 +15,9 @@ from typing import Literal, NamedTuple
 
 from sidecar import host
 from sidecar.errors import MountFailed
+from sidecar.fs.layout import HIDDEN
+from sidecar.fs.mountpoint import FSTYPE, is_descriptor
 
-#: Where mode `shared` mounts FUSE, below the mountpoint.
-_HIDDEN_MOUNT = "..hushfs"
 _CAP_SYS_ADMIN = 1 << 21
 _ANSWER_SECONDS = 5
 #: The default profiles of Docker, containerd, Podman and CRI-O, which all deny mount(2).
@@ -163,11 +163,18 @@ def _check_allow_other(machine: Machine) -> Finding:
     return Finding("allow_other", "failed", cause, "run `echo user_allow_other | sudo tee -a /etc/fuse.conf`")
 
 
+def check_own_mounts(machine: Machine) -> Iterator[Finding]:
+    """Every hushfs mount in sight that is dead or stuck."""
+    for point in dict.fromkeys(mount.point for mount in host.mounts() if mount.fstype == FSTYPE):
+        if (finding := _check_existing_mount(point, machine)) and finding.status == "failed":
+            yield finding
+
+
 def check_mountpoint(mountpoint: str, machine: Machine, *, plain_directory: bool = False) -> Finding:
     """With `plain_directory`, hushfs writes into the directory instead of mounting on it."""
-    if re.fullmatch(r"/dev/fd/\d+", mountpoint):
+    if is_descriptor(mountpoint):
         return Finding("mountpoint", "ok", f"{mountpoint} is mounted by whoever passes it")
-    for path in (mountpoint, os.path.join(mountpoint, _HIDDEN_MOUNT)):
+    for path in (mountpoint, os.path.join(mountpoint, HIDDEN)):
         if finding := _check_existing_mount(path, machine):
             return finding
     quoted = shlex.quote(mountpoint)
@@ -211,7 +218,7 @@ def _check_existing_mount(path: str, machine: Machine) -> Finding | None:
         fix = f"start `hushfs serve` again, which replaces it, or run `{detach} {shlex.quote(path)}`"
         return Finding("dead_mount", "failed", f"{path} is a dead mount: its daemon is gone", fix)
     mount = host.mount_at(os.path.realpath(path))
-    if mount is not None and mount.fstype == "fuse.hushfs":
+    if mount is not None and mount.fstype == FSTYPE:
         return Finding("mountpoint", "ok", f"{path} is mounted and answers")
     return None
 
