@@ -25,11 +25,11 @@ RUN apt-get update \
         gcc libc6-dev libfuse3-dev pkg-config python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=requirements /run.txt /build.txt /
-# pip stays in /opt/tools, which the image does not get.
+# pip stays in /opt/tools, which the image does not get. Without debug symbols, compiling is quicker.
 RUN python3 -m venv /opt/tools \
     && python3 -m venv --without-pip /opt/hushfs \
     && /opt/tools/bin/pip install --no-cache-dir --requirement /build.txt \
-    && /opt/tools/bin/pip wheel --no-cache-dir --wheel-dir /wheels --requirement /run.txt \
+    && CFLAGS="-O2 -g0" /opt/tools/bin/pip wheel --no-cache-dir --wheel-dir /wheels --requirement /run.txt \
     && /opt/tools/bin/pip --python /opt/hushfs/bin/python install --no-cache-dir --no-index /wheels/*.whl
 WORKDIR /source
 COPY pyproject.toml README.md ./

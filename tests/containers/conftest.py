@@ -61,3 +61,13 @@ def docker(engine, shared_dir):
     yield engine
     if started := set(engine("ps", "--all", "--quiet").stdout.split()) - before:
         engine("rm", "--force", "--volumes", *started, code=None)
+
+
+@pytest.fixture
+def vault_flags(vault, passphrase_file):
+    """The `docker run` flags that hand over the vault and its passphrase."""
+    return [
+        f"--volume={vault.parent}:/vault:ro",
+        f"--env=HUSHFS_VAULT=/vault/{vault.name}",
+        f"--env=HUSHFS_PASSPHRASE_FILE=/vault/{passphrase_file.name}",
+    ]

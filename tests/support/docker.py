@@ -9,6 +9,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,8 @@ from sidecar import host
 from tests.support.commands import need_programs, need_root, wait_until
 
 CACHE = Path.home() / ".cache" / "hushfs-tests"
+#: The `docker run` flags that let a container mount.
+FUSE = ["--device=/dev/fuse", "--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"]
 
 
 def run(*command, stdin=b"", code=0, timeout=180, **options):
@@ -55,6 +58,16 @@ def shared_tmpfs():
         directory.rmdir()
 
 
+@contextlib.contextmanager
+def dead_end_proxy():
+    """Variables that name a port which we hold and never listen on, so that no download gets out."""
+    with socket.socket() as dead_end:
+        dead_end.bind(("127.0.0.1", 0))
+        proxy = f"http://127.0.0.1:{dead_end.getsockname()[1]}"
+        settings = {"HTTP_PROXY": proxy, "HTTPS_PROXY": proxy, "NO_PROXY": ""}
+        yield settings | {name.lower(): value for name, value in settings.items()}
+
+
 class Engine:
     """Calling it runs the `docker` command. Its containers use the network `none` or `host`."""
 
@@ -64,12 +77,16 @@ class Engine:
         self.client = str(beside if beside.exists() else shutil.which("docker"))
         self.host = f"unix://{directory}/docker.sock"
         self._config = directory / "client"
+        self._programs = directory / "bin"
+        self._programs.mkdir()
+        (self._programs / "docker").symlink_to(self.client)
 
     @property
     def env(self):
         """For any program that should talk to this engine and no other."""
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("DOCKER_", "COMPOSE_"))}
         return inherited | {
+            "PATH": f"{self._programs}:{os.environ['PATH']}",
             "DOCKER_HOST": self.host,
             "DOCKER_CONFIG": str(self._config),
             "DOCKER_BUILDKIT": "0",
@@ -96,6 +113,23 @@ class Engine:
     def logs(self, container):
         result = self("logs", container)
         return result.stdout + result.stderr
+
+    def wait_until_healthy(self, container):
+        def is_healthy():
+            state = self.inspect(container)["State"]
+            assert state["Running"], self.logs(container)
+            return state["Health"]["Status"] == "healthy" or time.sleep(0.3)
+
+        wait_until(is_healthy, 120, "a healthy container")
+
+    def wait_until_serving(self, container):
+        """Quicker than the health check, whose first run comes after a whole interval."""
+
+        def is_serving():
+            assert self.inspect(container)["State"]["Running"], self.logs(container)
+            return self("exec", container, "hushfs", "wait", "--timeout=5s", code=None).returncode == 0
+
+        wait_until(is_serving, 120, "the sidecar")
 
     def remove_containers(self):
         if containers := self("ps", "--all", "--quiet").stdout.split():
@@ -128,10 +162,7 @@ def private_engine():
                 ["--root", directory / "root", "--state", directory / "state"],
             )
         )
-        # The engine's proxy is a port that we hold and never listen on, so a pull fails on this machine.
-        dead_end = stack.enter_context(socket.socket())
-        dead_end.bind(("127.0.0.1", 0))
-        proxy = f"http://127.0.0.1:{dead_end.getsockname()[1]}"
+        no_way_out = stack.enter_context(dead_end_proxy())
         stack.enter_context(
             _server(
                 data / "dockerd.log",
@@ -140,7 +171,7 @@ def private_engine():
                 ["--config-file", directory / "daemon.json", "--exec-root", directory / "exec"],
                 ["--pidfile", directory / "pid", "--bridge=none"],
                 ["--iptables=false", "--ip-forward=false", "--ip-masq=false"],
-                env={"PATH": os.environ["PATH"], "HTTP_PROXY": proxy, "HTTPS_PROXY": proxy},
+                env={"PATH": os.environ["PATH"], **no_way_out},
             )
         )
         engine.remove_containers()  # of a run that was killed

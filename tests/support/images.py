@@ -27,6 +27,12 @@ RUN apt-get update \\
     && useradd --uid 1001 web && useradd --uid 1002 worker
 """
 
+_DEVCONTAINER = f"""
+FROM {BUILD_STAGE}
+RUN rm -r /opt/hushfs /secrets /run/hushfs && useradd --create-home --uid 1234 vscode \\
+    && printf 'no-index = true\\nfind-links = /wheels\\n' >> /etc/pip.conf
+"""
+
 
 def base_image(engine):
     """A minimal Debian that stands in for debian:bookworm-slim, and trusts what this machine's pip does."""
@@ -50,6 +56,11 @@ def hushfs_image(engine, base):
 def app_image(engine, base):
     """Real programs that read secrets. PostgreSQL's server is only unpacked, as it depends on all of LLVM."""
     return engine.build("hushfs-test/app", "-", stdin=_APP.format(base=base))
+
+
+def devcontainer_image(engine, tag):
+    """Stands in for the public image. It has the wheels at hand, so pyfuse3 is not compiled again."""
+    return engine.build(tag, "-", stdin=_DEVCONTAINER)
 
 
 def prometheus_image(engine, base):
