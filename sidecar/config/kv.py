@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import ipaddress
 import re
 from collections.abc import Callable
-from urllib.parse import urlsplit
 
 from sidecar.config.mistakes import Location, Mistake, check_glob
 from sidecar.config.model import FileSourceConfig, KvSourceConfig, SourceConfig
@@ -22,6 +20,8 @@ _SHORTEST_INTERVAL = 0.1
 
 def _address(text: str) -> str:
     """The text is never quoted back, as it may hold a password."""
+    from urllib.parse import urlsplit
+
     text = text.strip()
     try:
         url = urlsplit(text)
@@ -71,6 +71,9 @@ READERS: dict[str, Callable[[str], str | None]] = {
 
 def is_in_the_clear(source: KvSourceConfig) -> bool:
     """Whether the token would cross a network without TLS."""
+    import ipaddress
+    from urllib.parse import urlsplit
+
     url = urlsplit(source.addr)
     if url.scheme == "https" or url.hostname == "localhost":
         return False

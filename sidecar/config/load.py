@@ -20,7 +20,8 @@ from sidecar.errors import ConfigError, InvalidInput
 from sidecar.paths import normalize_path, normalize_prefix
 
 _DURATIONS = {"idle_timeout", "ttl", "refresh", "max_stale", "timeout"}
-_LISTS = {"allow_uid", "require", "paths", "base64", "uid", "gid", "deny"}
+_ID_LISTS = {"allow_uid", "uid", "gid"}
+_LISTS = {"base64", "deny"}
 _FILE_KEYS = {"audit_log", "socket", "file", "keyfile"}
 _SOURCE_TYPES: dict[str, type] = {"file": FileSourceConfig, "vault": KvSourceConfig}
 
@@ -133,6 +134,10 @@ def _reader(kind: type, key: str, base: str) -> Callable[[Any], Any]:
         return on_text(kv.READERS[key])
     if key == "require":
         return lambda value: [on_text(normalize_path)(each) for each in _as_list(value)]
+    if key in _ID_LISTS:
+        return lambda value: [on_text(_numeric_id)(each) for each in _as_list(value)]
+    if key == "owner":
+        return on_text(_numeric_id)
     if key in _LISTS or (kind, key) == (Rule, "access"):
         return _as_list
     if key in _FILE_KEYS or key.endswith("_file") or (kind, key) == (FileSourceConfig, "path"):
@@ -148,6 +153,15 @@ def _reader(kind: type, key: str, base: str) -> Callable[[Any], Any]:
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
+
+
+def _numeric_id(text: str) -> int:
+    if not re.fullmatch("[0-9]{1,10}", text.strip()):
+        raise InvalidInput(
+            f"{text!r} is not a number",
+            "names differ between containers; use what `id` prints where the app runs",
+        )
+    return int(text)
 
 
 def _kv_paths(value: Any) -> list[Any]:

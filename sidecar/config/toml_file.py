@@ -29,14 +29,32 @@ def parse_toml(data: bytes, path: str) -> tuple[str, Table]:
         raise ConfigError(f"the config {path} is larger than 4 MiB", "check the path")
     try:
         text = re.sub(r"\r\n?", "\n", decode_text(data, f"the config {path}"))
-        return text, tomllib.loads(text)
     except InvalidInput as error:
         raise ConfigError(error.message, error.hint) from None
-    except (ValueError, RecursionError) as error:
-        cause = error if isinstance(error, tomllib.TOMLDecodeError) else "a value is too large or too deep"
-        raise ConfigError(
-            f"{path} is not valid TOML: {cause}", 'text needs straight quotes: ttl = "8h"'
-        ) from None
+    try:
+        return text, tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path} is not valid TOML: {error}", _hint(str(error), text)) from None
+    except (ValueError, RecursionError):
+        raise ConfigError(f"{path} is not valid TOML: a value is too large or too deep") from None
+
+
+def _hint(complaint: str, text: str) -> str:
+    """tomllib says where it stopped, and seldom why. The line is not quoted, as it may hold a credential."""
+    if re.search("overwrite|twice|Duplicate", complaint):
+        return "a key or table is given twice"
+    at = re.search(r"line (\d+), column (\d+)", complaint)
+    line = text.split("\n")[int(at[1]) - 1] if at else ""
+    char = line[int(at[2]) - 1 :][:1] if at else ""
+    if char != "\t" and not char.isprintable():
+        return f"there is an invisible character there, U+{ord(char):04X}; retype the line"
+    if line.lstrip().startswith("```"):
+        return "remove the lines of backticks"
+    if re.match(r"\s*[\w-]+\s*:", line):
+        return 'this is TOML, not YAML: write ttl = "8h"'
+    if "\\" in line:
+        return "a backslash needs single quotes around the text"
+    return 'text needs straight quotes: ttl = "8h"'
 
 
 def take_tables(document: Table, name: str) -> list[tuple[Location, Table]]:

@@ -102,7 +102,10 @@ def _read(file: str) -> str:
         raise ConfigError(f"cannot read the template {file}: {error.strerror}", "check the path") from None
     if len(data) > MAX_TEMPLATE_BYTES:
         raise ConfigError(f"the template {file} is larger than 1 MiB", "check the path")
-    return decode_text(data, f"the template {file}")
+    text = decode_text(data, f"the template {file}")
+    if not text.strip():  # as it is for a moment while an editor saves it
+        raise ConfigError(f"the template {file} is empty", _HINT)
+    return text
 
 
 def _uses(tree: nodes.Template) -> Uses:

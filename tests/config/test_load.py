@@ -1,5 +1,7 @@
 import contextlib
 import os
+import subprocess
+import sys
 
 import pytest
 from hypothesis import given
@@ -74,6 +76,17 @@ def test_what_people_write_becomes_what_the_model_holds():
     assert loaded.place("rule", 0, "uid") == "/etc/hushfs/c.toml:23 (rule 1)"
 
 
+def test_ids_may_be_quoted():
+    [rule] = parse(RULE + 'uid = ["999", 5]\ngid = "70"\nowner = "0"').config.rules
+    assert (rule.uid, rule.gid, rule.owner) == ((999, 5), (70,), 0)
+
+
+def test_loading_imports_nothing_heavy():
+    check = "import sys, sidecar.config.load as load; load.parse_config(b'', 'c'); print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", check], text=True).split()
+    assert not {"hvac", "requests", "jinja2", "yaml", "trio", "nacl", "ssl", "difflib"} & set(imported)
+
+
 def test_an_empty_file_has_the_defaults():
     assert parse("").config == Config()
 
@@ -135,6 +148,7 @@ def test_a_file_saved_elsewhere_reads_the_same(encoding, ending):
         (RULE, 1, "neither grants nor denies"),
         (RULE + 'access = "write"', 3, "'write'"),
         (RULE + 'uid = []\naccess = "read"', 3, "can match nothing"),
+        (RULE + 'uid = ["postgres"]', 3, "'postgres' is not a number"),
         (RULE + "uid = [-1]", 3, ">= 0"),
         (RULE + 'access = "read"\ndeny = "list"', 4, "either access or deny"),
         (RULE + "mode = 440", 3, "octal"),
@@ -180,11 +194,17 @@ def test_plain_http_draws_a_warning_except_on_loopback(host, warned):
     ("data", "words"),
     [
         ("ttl = “8h”", "straight quotes"),
+        ("ttl =\u00a060", "invisible character there, U.00A0"),
+        ("```toml\nttl = 60\n```", "backticks"),
+        ("ttl: 60", "not YAML"),
+        ("ttl = 1\nttl = 2", "given twice"),
+        ('audit_log = "C:\\logs"', "backslash"),
+        ("ttl =", "straight quotes"),
         (b"# caf\xe9", "legacy code page"),
         ("a = " + "[" * 5000, "too deep"),
         (b"#" * ((4 << 20) + 1), "larger than 4 MiB"),
     ],
-    ids=["quotes", "latin-1", "deep", "large"],
+    ids=lambda value: ascii(value[:12]),
 )
 def test_a_file_that_is_not_toml(data, words):
     with pytest.raises(ConfigError, match=words):

@@ -130,9 +130,10 @@ def test_a_broken_template_is_found_without_rendering(template, text):
 
 
 def test_an_unreadable_template(tmp_path):
-    for file, cause in ((tmp_path / "missing", "No such file"), (tmp_path, "not a regular file")):
+    (tmp_path / "blank").touch()
+    for name, cause in {"missing": "No such file", ".": "not a regular file", "blank": "is empty"}.items():
         with pytest.raises(ConfigError, match=cause):
-            render(Template("out", file=str(file)), [], fetch)
+            render(Template("out", file=str(tmp_path / name)), [], fetch)
 
 
 @pytest.mark.parametrize(
