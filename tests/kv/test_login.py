@@ -94,10 +94,11 @@ def test_forbidden_secrets_cause_one_more_login_and_no_flood(team):
     assert len(team.logins()) == 2
 
 
-def test_a_wrong_secret_id_is_named_and_its_file_is_read_again(team, scratch):
+def test_a_wrong_secret_id_is_named_and_does_not_get_the_role_locked_out(team, scratch):
     source = team.source(**team.approle())
     (scratch / "secret-id").write_text("not-the-secret-id")
-    problem = source.refresh().problem
+    # After five failures the server would lock the role out, for every client that uses it.
+    problem = [source.refresh() for _ in range(8)][-1].problem
     assert problem["code"] == "WRONG_CREDENTIAL"
     assert "invalid role or secret ID" in problem["message"]
     assert "not-the-secret-id" not in str(problem)

@@ -1,10 +1,11 @@
 """set, get, rm and ls on a vault source."""
 
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sidecar.errors import Conflict, InvalidInput, NotFound, NotPermitted, SourceDown
+from sidecar.errors import CheckFailed, Conflict, InvalidInput, NotFound, NotPermitted, SourceDown
 from sidecar.sources.kv.editing import RemoteField
 from sidecar.sources.kv.engine import Engine
 from tests.support.commands import fails, free_port, hushfs
@@ -130,3 +131,16 @@ def test_a_secret_id_from_the_local_vault_logs_in_and_leaves_no_token_behind(tea
     assert hushfs("get", "team/db/password", *config).stdout == b"1"
     assert hushfs("ls", "team", *config).stdout == b"team/db/password\n"
     assert team.logins() == set()
+
+
+def test_doctor_shows_capabilities_and_a_policy_that_suffices(team, config_file):
+    team.put("db", password="1")
+    config = config_file(team.table())
+    team.allow('path "elsewhere" { capabilities = ["read"] }')
+    report = json.loads(hushfs("doctor", "--json", *config, code=CheckFailed.exit_code).stdout)
+    assert "forbids this token to list" in str(report["checks"])
+    described = report["sources"][1]
+    assert described["declared"] == ["list", "read", "write", "rotate"]
+    assert described["effective"] == ["list", "read"]
+    team.allow(described["policy"])
+    assert hushfs("get", "team/db/password", *config).stdout == b"1"

@@ -5,19 +5,22 @@ from __future__ import annotations
 import contextlib
 import math
 import re
-from collections.abc import Callable
+from typing import NamedTuple
 
 import msgspec
 
 from sidecar import host
 from sidecar.config.model import KvSourceConfig
 from sidecar.errors import FactorUnavailable, HushfsError, InvalidInput, SourceDown, WrongCredential
-from sidecar.sources.kv.transport import Transport
+from sidecar.sources.kv.transport import Reply, Transport
 from sidecar.text import decode_text
 from sidecar.vault.credentials import Warn, read_credential_file
 
 #: How much of a lease passes before it is renewed. The rest is for retries.
 _RENEW_AT = 0.5
+#: By default, five wrong secret ids with gaps under 15 minutes lock a role out for all of its clients.
+_TRIES_OF_WRONG_ID = 2
+_WRONG_ID_PAUSE = 16 * 60
 
 
 class _Lease(msgspec.Struct):
@@ -39,6 +42,13 @@ class _LookupReply(msgspec.Struct):
     data: _TokenFacts
 
 
+class _Rejection(NamedTuple):
+    body: dict[str, str | None]
+    reply: Reply
+    tries: int
+    at: float
+
+
 class Login:
     """Holds the token. Files are read anew whenever they are needed, as other programs replace them."""
 
@@ -50,35 +60,34 @@ class Login:
         warn: Warn,
         *,
         strict: bool,
-        clock: Callable[[], float] = host.boot_time,
     ) -> None:
         self._config = config
         self._transport = transport
         self._login_secret = login_secret
         self._warn = warn
         self._strict = strict
-        self._clock = clock
         self.token: str | None = None
         #: When `ensure` has work to do next.
         self.due = math.inf
         self._expires = math.inf
         self._lease = _Lease()
+        self._rejection: _Rejection | None = None
 
     def ensure(self) -> None:
         """Log in or renew, if either is needed now."""
         try:
             if self.token is None or (self._config.auth == "token" and self._given_token() != self.token):
                 self.log_in()
-            elif self._clock() >= self.due and not self._renew():
+            elif host.boot_time() >= self.due and not self._renew():
                 self._replace()
         except (FactorUnavailable, InvalidInput, WrongCredential) as error:
             # A file that is being rewritten, or a secret id that is used up, spoils no token in hand.
-            if self.token is None or self._clock() >= self._expires:
+            if self.token is None or host.boot_time() >= self._expires:
                 raise
             self._warn(f"{error.message}; the source {self._config.name!r} keeps the token that it has")
 
     def log_in(self) -> None:
-        started = self._clock()
+        started = host.boot_time()
         self._hold(self._look_up() if self._config.auth == "token" else self._authenticate(), started)
 
     def log_out(self) -> None:
@@ -97,7 +106,7 @@ class Login:
         """False once the token cannot be extended in full, which is how its maximum TTL shows."""
         if not self._lease.renewable:
             return False
-        started = self._clock()
+        started = host.boot_time()
         reply = self._transport.call("POST", "auth/token/renew-self", self.token, {})
         if reply.status >= 500:
             raise SourceDown(f"cannot renew the token ({reply.summary})", "see the server's log")
@@ -139,7 +148,7 @@ class Login:
             elif config.secret_id_file:
                 body["secret_id"] = self._read(config.secret_id_file, "secret id file")
         path = f"auth/{config.auth_mount or config.auth}/login"
-        reply = self._transport.call("POST", path, None, body)
+        reply = self._send_login(path, body)
         if not reply.ok:
             kind = WrongCredential if reply.status < 500 else SourceDown
             raise kind(
@@ -150,6 +159,18 @@ class Login:
         if not lease.client_token:
             raise WrongCredential(f"the login at {path} gave no token", "hushfs cannot answer an MFA request")
         return lease
+
+    def _send_login(self, path: str, body: dict[str, str | None]) -> Reply:
+        """Credentials that the server calls wrong are not sent over and over."""
+        last = self._rejection if self._rejection and self._rejection.body == body else None
+        if last and last.tries >= _TRIES_OF_WRONG_ID and host.boot_time() < last.at + _WRONG_ID_PAUSE:
+            return last.reply
+        reply = self._transport.call("POST", path, None, body)
+        if reply.says("invalid role or secret ID"):
+            self._rejection = _Rejection(body, reply, last.tries + 1 if last else 1, host.boot_time())
+        elif reply.ok:
+            self._rejection = None
+        return reply
 
     def _given_token(self) -> str:
         config = self._config
