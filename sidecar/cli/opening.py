@@ -82,10 +82,11 @@ def key_for_editing(target: Target) -> UnlockKey:
 
 def _may_ask_instead(passphrase_file: str | None) -> bool:
     """A configured file may be gone after a reboot or --consume-passphrase. One named by flag must exist."""
-    if passphrase_file is None or os.path.exists(passphrase_file) or not terminal.is_interactive():
+    if passphrase_file is None or os.path.exists(passphrase_file):
         return False
     context = click.get_current_context(silent=True)
-    return context is not None and not context.params.get("passphrase_file")
+    with terminal.attached() as tty:
+        return tty is not None and context is not None and passphrase_file not in context.params.values()
 
 
 def _key_at_hand(store: StoreFormat, data: bytes, credentials: Credentials) -> UnlockKey:

@@ -48,11 +48,15 @@ def reset_command(options: VaultOptions, yes: bool, socket: str | None) -> None:
     with keylog.audited("reset", path, vault=vault_id), files.writer_lock(path):
         if files.read_vault_file(path) != data:
             raise Conflict(f"{path} changed in the meantime, so nothing was deleted", "run it again")
-        _lock_daemon(socket, path, vault_id)
+        locked = _lock_daemon(socket, path, vault_id)
         # The file goes first: if it cannot, its keychain item may be the only way to open it.
         files.delete_file(path)
         output.say(f"Deleted {path}.")
         _delete_keychain_items(parsed)
+    if locked:
+        output.say(f"Locked the daemon's source {' and '.join(map(repr, locked))}.")
+    else:
+        output.say(f"No daemon at {socket} serves it, so none was locked.")
 
 
 def _confirm(path: str, parsed: UnverifiedVault | None) -> None:
@@ -67,14 +71,14 @@ def _confirm(path: str, parsed: UnverifiedVault | None) -> None:
         raise click.Abort
 
 
-def _lock_daemon(socket: str, path: str, vault_id: str | None) -> None:
-    """Lock the sources that serve this vault, and no other."""
+def _lock_daemon(socket: str, path: str, vault_id: str | None) -> list[str]:
+    """Lock the sources that serve this vault, and no other. Returns their names."""
     client = Client(socket)
     try:
         sources = client.call("status")["sources"]
     except DaemonUnreachable:
-        output.say(f"No daemon answers at {socket}, so none was locked.")
-        return
+        return []
+    locked = []
     for source in sources:
         if vault_id:
             serves_it = source["vault_id"] == vault_id
@@ -82,7 +86,8 @@ def _lock_daemon(socket: str, path: str, vault_id: str | None) -> None:
             serves_it = bool(source["path"]) and os.path.realpath(source["path"]) == os.path.realpath(path)
         if serves_it:
             client.call("lock", source=source["name"])
-            output.say(f"Locked the daemon's source {source['name']!r}.")
+            locked.append(source["name"])
+    return locked
 
 
 def _delete_keychain_items(parsed: UnverifiedVault | None) -> None:
