@@ -153,7 +153,7 @@ def error_classes() -> dict[str, type[HushfsError]]:
     classes = [HushfsError]
     for known in classes:
         classes.extend(known.__subclasses__())
-    return {known.code: known for known in classes}
+    return {known.code: known for known in reversed(classes)}  # a base wins a shared code
 
 
 def from_dict(fields: dict[str, str]) -> HushfsError:

@@ -95,13 +95,20 @@ class Glob:
         return self._regex.fullmatch(path + "/") is not None
 
     def _translate(self) -> str:
-        pieces = []
-        for position, part in enumerate(self._parts, 1):
+        # A last ** needs one level or more.
+        parts = [*self._parts[:-1], "*", "**"] if self._parts[-1] == "**" else self._parts
+        runs = [""]
+        for part in parts:
             if part == "**":
-                pieces.append("(?:[^/]+/)+" if position == len(self._parts) else "(?:[^/]+/)*")
-                continue
-            first, *rest = (re.escape(run).replace(r"\?", "[^/]") for run in part.split("*"))
-            # Atomic groups keep a name with many stars from backtracking without end.
-            middle = "".join(f"(?>[^/]*?{run})" for run in rest[:-1])
-            pieces.append(first + middle + (f"[^/]*{rest[-1]}" if rest else "") + "/")
-        return "".join(pieces)
+                runs.append("")
+            else:
+                pieces = [re.escape(piece).replace(r"\?", "[^/]") for piece in part.split("*")]
+                runs[-1] += _with_gaps(pieces, "[^/]") + "/"
+        return _with_gaps(runs, "(?:[^/]+/)")
+
+
+def _with_gaps(runs: list[str], gap: str) -> str:
+    """Any number of `gap` between the runs. Atomic groups keep many gaps from backtracking without end."""
+    first, *rest = runs
+    middle = "".join(f"(?>{gap}*?{run})" for run in rest[:-1])
+    return first + middle + (f"{gap}*{rest[-1]}" if rest else "")

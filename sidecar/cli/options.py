@@ -91,6 +91,10 @@ class VaultOptions:
         if not factors.passphrase_file and not factors.keychain and not factors.recovery:
             factors = replace(factors, passphrase_file=os.environ.get("HUSHFS_PASSPHRASE_FILE") or None)
         settings = {name: value for name, value in asdict(factors).items() if hasattr(first, name)}
+        # Absolute, as `unlock` runs the daemon's factor from another directory.
+        settings |= {
+            name: os.path.abspath(file) for name, file in settings.items() if file and name.endswith("file")
+        }
         sources[sources.index(first)] = replace(first, path=os.path.abspath(path), **settings)
         return replace(config, sources=tuple(sources))
 

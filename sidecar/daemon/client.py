@@ -11,6 +11,7 @@ from typing import Any
 
 from sidecar import errors
 from sidecar.errors import DaemonUnreachable, NotPermitted, TimedOut
+from sidecar.locations import default_socket
 
 MAX_REPLY_BYTES = 1 << 20
 TIMEOUT = 60.0
@@ -20,6 +21,11 @@ def peer_credentials(connection: Any) -> tuple[int, int, int]:
     """The pid, uid and gid at the other end of a Unix socket."""
     pid, uid, gid = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
     return pid, uid, gid
+
+
+def is_trusted(owner: int, path: str) -> bool:
+    """A stranger's socket in /tmp must not get an unlock key. Root vouches for a path by naming it."""
+    return owner in (0, os.geteuid()) or (os.geteuid() == 0 and path != default_socket())
 
 
 class Client:
@@ -61,14 +67,7 @@ class Client:
                 ) from None
 
     def _check_server(self, connection: socket.socket) -> None:
-        # A stranger's socket in /tmp must not get an unlock key. Root vouches for a path by naming it.
-        if sys.platform != "linux":
-            return
-        from sidecar.locations import default_socket
-
-        _, uid, _ = peer_credentials(connection)
-        named_by_root = os.geteuid() == 0 and self.path != default_socket()
-        if uid not in (0, os.geteuid()) and not named_by_root:
+        if sys.platform == "linux" and not is_trusted(uid := peer_credentials(connection)[1], self.path):
             raise NotPermitted(
                 f"{self.path} belongs to another user (uid {uid})", "name your own with --socket"
             )

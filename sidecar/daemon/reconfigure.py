@@ -1,0 +1,56 @@
+"""Following the configuration file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+
+import trio
+from msgspec.structs import replace
+
+from sidecar.config.load import ConfigFile
+from sidecar.config.model import Config
+from sidecar.daemon.service import Service
+from sidecar.daemon.tracking import TrackedFile
+from sidecar.errors import ConfigError, HushfsError
+
+_NEED_A_RESTART = {"sources": "[[source]]", "mode": "mode", "metrics": "metrics"} | {
+    "audit_log": "audit_log",
+    "socket": "socket",
+}
+#: Half a file can be valid TOML that lacks a denial, so it must lie still before it counts.
+_STILLNESS = 0.1
+
+
+async def follow_config(service: Service, file: TrackedFile, load: Callable[[], ConfigFile]) -> None:
+    failed = False
+    async for _ in service.watcher.ticks():
+        if not file.take_change():
+            continue
+        await trio.sleep(_STILLNESS)
+        try:
+            if file.seen and not file.seen.size:
+                raise ConfigError(f"{file.path} is empty", "restart to do without any setting")
+            loaded = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
+        except HushfsError as error:
+            if not file.has_changed():
+                failed = True
+                service.observer.reload_failed(os.path.basename(file.path), error)
+            continue
+        if file.has_changed():
+            continue
+        for warning in loaded.warnings:
+            service.observer.log.warn_once(warning)
+        config = _without_restart(service.config, loaded.config, service.observer.log.warn)
+        if failed or config != service.config:
+            failed = False
+            service.configure(replace(loaded, config=config))
+            service.observer.reloaded("ok", reason="config")
+            service.observer.log.info(f"loaded {file.path}")
+
+
+def _without_restart(running: Config, wanted: Config, warn: Callable[[str], None]) -> Config:
+    kept = {name: getattr(running, name) for name in _NEED_A_RESTART}
+    if changed := [key for name, key in _NEED_A_RESTART.items() if getattr(wanted, name) != kept[name]]:
+        warn(f"a change of {', '.join(changed)} takes a restart; the rest applies now")
+    return replace(wanted, **kept)

@@ -1,0 +1,287 @@
+"""Rendered files. They are made ahead of the open, for a true size, by a keeper that then ends."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import time
+from typing import Protocol
+
+import trio
+
+from sidecar import host, paths
+from sidecar.config.model import Template
+from sidecar.daemon.source import Source
+from sidecar.daemon.tracking import TrackedFile
+from sidecar.errors import HushfsError, NotFound, SourceDown, VaultLocked
+from sidecar.fs.catalog import Catalog
+from sidecar.keeper import wire
+from sidecar.keeper.client import Keeper, start_keeper
+from sidecar.observe.observer import Caller, Observer
+from sidecar.vault.store import Item
+
+RENDER_TIMEOUT = 20.0
+#: How soon a file is tried again whose keeper crashed or ran out of time.
+_RETRY = 10.0
+
+
+class Surroundings(Protocol):
+    catalog: Catalog
+    nursery: trio.Nursery
+    observer: Observer
+
+    def source_of(self, path: str) -> Source | None: ...
+
+    def blind_source(self, directory: str) -> Source | None: ...
+
+    def rendered_changed(self) -> None: ...
+
+
+class RenderedFile:
+    name = "template"
+
+    def __init__(self, template: Template, renderer: Renderer, around: Surroundings) -> None:
+        self.item = Item(template.path, 0, b"", good_until=0)
+        self.inputs: tuple[str, ...] | None = None
+        self.problem: HushfsError | None = None
+        #: Every source that a version since the last lock was made from.
+        self.drawn_on: set[Source] = set()
+        self._renderer = renderer
+        self._around = around
+        self._value: bytearray | None = None
+        self._sources: list[Source] = []
+        self._is_open = False
+        self.waits_for: Source | None = None
+        self._made_from: bytes | None = None
+        self._lapses_at = math.inf
+        self.define(template)
+
+    def define(self, template: Template) -> None:
+        self.template = template
+        self.file = TrackedFile(template.file) if template.file else None
+        self._glob = paths.Glob(template.from_) if template.from_ else None
+        self.outdate()
+
+    def outdate(self) -> None:
+        self.waits_for = self._made_from = None
+
+    def is_open(self) -> bool:
+        is_open = self._is_open and all(source.is_open() for source in self._sources)
+        return is_open and (self._value is None or host.boot_time() <= self._lapses_at)
+
+    def touch(self) -> None:
+        for source in self._sources:
+            source.touch()
+
+    async def wake(self, caller: Caller) -> None:
+        while not self.is_open():
+            if self.waits_for and not self.waits_for.is_open():
+                await self.waits_for.wake(caller)
+            elif self not in self._renderer.files.values():
+                raise NotFound(f"{self.template.path} is no longer rendered")
+            self._renderer.update()
+            await self._renderer.settled()
+
+    async def fetch(self, item: Item) -> bytearray:
+        if not self.is_open():
+            raise VaultLocked(f"an input of {item.path} is locked")
+        if self._value is None or item.version != self.item.version:
+            raise NotFound(f"that version of {item.path} has been replaced")
+        return bytearray(self._value)
+
+    def drop(self, locked: Source | None) -> None:
+        self._keep(None)
+        self.outdate()
+        self._is_open, self.drawn_on = False, set()
+        self.waits_for = locked if locked in self._sources else None
+
+    def is_outdated(self) -> bool:
+        if self.waits_for:
+            return self.waits_for.is_open()
+        inputs = self.inputs or ()
+        if self._made_from != self._fingerprint({path: self._state_of(path) for path in inputs}):
+            return True
+        if self._value is not None:  # a refresh may have given the inputs more time
+            self._lapses_at = self._first_lapse(inputs)
+        return host.boot_time() > self._lapses_at
+
+    async def render(self, keeper: Keeper) -> None:
+        asked: dict[str, object] = {}
+        outline, locks, value, problem = self._outline(), self._renderer.locks, None, None
+        try:
+            value = await self._converse(keeper, asked)
+        except HushfsError as error:
+            problem = error
+        if self._renderer.locks != locks or self not in self._renderer.files.values():
+            host.wipe(value or bytearray())  # overtaken, and so still outdated
+            return
+        needed = [*map(self._around.source_of, asked), self._blind_source()]
+        self._sources = list(dict.fromkeys(filter(None, needed)))
+        self.waits_for = next((source for source in self._sources if not source.is_open()), None)
+        if self.waits_for:
+            host.wipe(value or bytearray())
+            self._is_open = False
+            return
+        self.inputs, self._made_from = tuple(sorted(asked)), self._fingerprint(asked, outline)
+        self.drawn_on.update(self._sources)
+        self._lapses_at = host.boot_time() + _RETRY if keeper.is_killed else math.inf
+        if value is not None:
+            self._lapses_at = self._first_lapse(self.inputs)
+        self._publish(value, problem)
+
+    def _blind_source(self) -> Source | None:
+        return self._around.blind_source(self._glob.base) if self._glob else None
+
+    def _publish(self, value: bytearray | None, problem: HushfsError | None) -> None:
+        if problem and str(problem) != str(self.problem):
+            self._around.observer.log.warn(str(problem))
+            self._around.observer.reloaded(
+                "failed", source=self.name, path=self.item.path, reason=problem.code.lower()
+            )
+        self._keep(value)
+        self.problem, self._is_open = problem, True
+        version = b"" if value is None else self._made_from or b""
+        if version != self.item.version or len(value or b"") != self.item.size:
+            now, good_until = int(time.time()), 0 if value is None else math.inf
+            self.item = Item(self.item.path, len(value or b""), version, now, now, good_until=good_until)
+        self._around.rendered_changed()
+
+    async def _converse(self, keeper: Keeper, asked: dict[str, object]) -> bytearray:
+        names = self._names()
+        if source := self._blind_source():
+            raise SourceDown(
+                f"cannot render {self.item.path!r}: the names in {source.name} are not all known"
+            )
+        deadline = host.boot_time() + RENDER_TIMEOUT
+        reply, result = await keeper.call(wire.Render(self.template, names), RENDER_TIMEOUT)
+        while reply.needs is not None:
+            asked[reply.needs] = self._state_of(reply.needs)
+            answer, value = wire.Supply(), bytearray()
+            try:
+                value = await self._input(reply.needs)
+            except HushfsError as error:
+                answer = wire.Supply(error.as_dict())
+            try:
+                reply, result = await keeper.call(answer, max(deadline - host.boot_time(), 0.001), value)
+            finally:
+                host.wipe(value)
+        for warning in reply.warnings:
+            self._around.observer.log.warn_once(warning)
+        return result
+
+    async def _input(self, path: str) -> bytearray:
+        catalog, source = self._around.catalog, self._around.source_of(path)
+        item = catalog.files.get(path)
+        if path in catalog.rendered:
+            raise NotFound(f"{path!r} is a rendered file, not a secret", "use its inputs")
+        if source is None or (item is None and not catalog.is_unsure(path)):
+            raise NotFound(f"there is no secret {path!r}", "check the path")
+        if item is None or host.boot_time() > item.good_until:
+            raise SourceDown(f"there is no good value of {path!r}", "see `hushfs status`")
+        return await source.fetch(item)
+
+    def _names(self) -> list[str]:
+        return self._around.catalog.matching(self._glob) if self._glob else []
+
+    def _outline(self) -> object:
+        text = self.file and self.file.seen and self.file.seen.content
+        return self.template, text, self._names(), self._blind_source() is None
+
+    def _state_of(self, path: str) -> object:
+        item = self._around.catalog.files.get(path)
+        if item is None:
+            return self._around.catalog.is_unsure(path)
+        return item.version, host.boot_time() <= item.good_until
+
+    def _fingerprint(self, states: dict[str, object], outline: object = None) -> bytes:
+        described = repr((outline or self._outline(), sorted(states.items())))
+        return hashlib.blake2b(described.encode(errors="replace"), digest_size=16).digest()
+
+    def _first_lapse(self, inputs: tuple[str, ...]) -> float:
+        files = self._around.catalog.files
+        return min((files[path].good_until for path in inputs if path in files), default=math.inf)
+
+    def _keep(self, value: bytearray | None) -> None:
+        if self._value is not None:
+            host.wipe(self._value)
+        self._value = value
+
+    def is_due(self) -> bool:
+        """A quick test for what `is_outdated` would find with no change to the catalog."""
+        if self.file and self.file.take_change():
+            self.outdate()
+            return True
+        return self._is_open and host.boot_time() > self._lapses_at
+
+
+class Renderer:
+    def __init__(self, around: Surroundings) -> None:
+        self.files: dict[str, RenderedFile] = {}
+        self.locks = 0
+        self._around = around
+        self._keeper: Keeper | None = None
+        self._wanted, self._idle = trio.Event(), trio.Event()
+        self._idle.set()
+
+    def configure(self, templates: tuple[Template, ...]) -> list[RenderedFile]:
+        """Returns the files that are gone."""
+        older, self.files = self.files, {}
+        for template in templates:
+            file = older.pop(template.path, None) or RenderedFile(template, self, self._around)
+            if file.template != template:
+                file.define(template)
+            self.files[template.path] = file
+        for file in older.values():
+            file.drop(None)
+        return list(older.values())
+
+    def update(self) -> None:
+        if self.files:
+            self._wanted.set()
+            if self._idle.is_set():
+                self._idle = trio.Event()
+
+    @property
+    def is_settled(self) -> bool:
+        return self._idle.is_set()
+
+    async def settled(self) -> None:
+        await self._idle.wait()
+
+    def drop(self, locked: Source) -> tuple[list[RenderedFile], Keeper | None]:
+        """The files that were made from a source, and the keeper that may have seen its values."""
+        self.locks += 1
+        if self._keeper:
+            self._keeper.kill()
+        dropped = [file for file in self.files.values() if locked in file.drawn_on]
+        for file in dropped:
+            file.drop(locked)
+        self.update()
+        return dropped, self._keeper
+
+    async def run(self) -> None:
+        while True:
+            await self._wanted.wait()
+            self._wanted = trio.Event()
+            for file in list(self.files.values()):
+                if file.is_outdated():
+                    await file.render(await self._live_keeper())
+            await self._end_keeper()
+            if not self._wanted.is_set():
+                self._idle.set()
+
+    async def _live_keeper(self) -> Keeper:
+        while self._keeper is None or self._keeper.is_killed:
+            await self._end_keeper()
+            try:
+                self._keeper = start_keeper(self._around.nursery)
+            except HushfsError as error:
+                self._around.observer.log.warn_once(str(error))
+                await trio.sleep(1)
+        return self._keeper
+
+    async def _end_keeper(self) -> None:
+        if self._keeper:
+            self._keeper.kill()
+            await self._keeper.exited.wait()
+            self._keeper = None

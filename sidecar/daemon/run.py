@@ -1,0 +1,149 @@
+"""Starting and stopping."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import signal
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from typing import NamedTuple
+
+import trio
+
+from sidecar import __version__
+from sidecar.config.load import ConfigFile
+from sidecar.daemon.control import Control
+from sidecar.daemon.control_socket import control_socket
+from sidecar.daemon.head_start import HeadStart
+from sidecar.daemon.local import LocalSource
+from sidecar.daemon.reconfigure import follow_config
+from sidecar.daemon.report import Reporter
+from sidecar.daemon.service import Service
+from sidecar.daemon.tracking import TrackedFile
+from sidecar.errors import HushfsError
+from sidecar.fs.view import Tree, View
+from sidecar.observe import http
+from sidecar.observe.log import Log
+from sidecar.observe.observer import Observer
+
+#: Stopping goes on after this long, even if a lock has not been confirmed.
+_LOCK_PATIENCE = 0.7
+
+
+class Plan(NamedTuple):
+    mount: str
+    socket: str
+    config_file: ConfigFile
+    head_starts: Mapping[str, HeadStart]
+    #: The configuration file, and how to read it again.
+    tracked_config: TrackedFile | None
+    load_config: Callable[[], ConfigFile]
+    #: Gets a factor from the user for a source that started locked, or says why there is none.
+    ask_user: Callable[[LocalSource], Awaitable[str | None]]
+
+
+def serve(plan: Plan) -> None:
+    """Serve until a signal or an unmount."""
+    try:
+        with contextlib.ExitStack() as cleanup:
+            trio.run(_serve, plan, cleanup)
+    except BaseExceptionGroup as group:
+        cause: BaseException = group
+        while isinstance(cause, BaseExceptionGroup):
+            cause = cause.exceptions[0]
+        raise cause from None
+
+
+async def _serve(plan: Plan, cleanup: contextlib.ExitStack) -> None:
+    config = plan.config_file.config
+    observer = Observer(config.audit_log, Log())
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with trio.open_nursery() as nursery:
+            service = Service(plan.config_file, plan.head_starts, _view_maker(plan), observer, nursery)
+            cleanup.callback(service.view.close)
+            service.view.prepare()
+            observer.flush()  # opens the audit log, now that no other daemon has turned out to be in the way
+            cleanup.callback(observer.flush)
+            try:
+                async with trio.open_nursery() as running:
+                    running.start_soon(_await_signal, signals, observer, running.cancel_scope)
+                    await _start(plan, service, cleanup, running.cancel_scope)
+            finally:
+                with trio.move_on_after(_LOCK_PATIENCE, shield=True):
+                    await service.lock(None, "shutdown")
+                await service.view.quiesce()
+            nursery.cancel_scope.cancel()
+
+
+async def _start(
+    plan: Plan, service: Service, cleanup: contextlib.ExitStack, running: trio.CancelScope
+) -> None:
+    config, log, nursery = service.config, service.observer.log, service.nursery
+    reporter = Reporter(service, plan.mount)
+    control = cleanup.enter_context(control_socket(plan.socket))
+    if config.metrics is not None:
+        listener = cleanup.enter_context(http.listen(config.metrics))
+        reporter.metrics_address = http.address_of(listener)
+        nursery.start_soon(http.serve_http, listener, reporter, log)
+    nursery.start_soon(Control(service, reporter).serve, control)
+    if plan.tracked_config:
+        service.other_files.append(plan.tracked_config)
+        nursery.start_soon(follow_config, service, plan.tracked_config, plan.load_config)
+    local = [source for source in service.sources.values() if isinstance(source, LocalSource)]
+    for each in local:
+        await each.start()
+    for task in (
+        service.renderer.run,
+        service.keep_house,
+        *(each.follow for each in service.sources.values()),
+    ):
+        nursery.start_soon(task)
+    nursery.start_soon(service.watcher.run, log.warn)
+
+    async def show(task_status: trio.TaskStatus[None]) -> None:
+        await service.view.run(task_status)
+        log.info(f"{plan.mount} was unmounted")
+        running.cancel()
+
+    await nursery.start(show)
+    reporter.mounted = True
+    log.info(f"serving {plan.mount} (mode {config.mode}, version {__version__})")
+    gc.freeze()  # what the imports made never becomes garbage, and a collection would pause an open
+    if config.mode == "shared":
+        _warn_of_propagation(plan.mount, log)
+    for each in local:
+        if not each.has_loaded and (cause := await plan.ask_user(each)):
+            log.info(f"{each.name} is locked: {cause}")
+
+
+async def _await_signal(signals: AsyncIterator[int], observer: Observer, running: trio.CancelScope) -> None:
+    async for number in signals:
+        if number != signal.SIGHUP:
+            break
+        try:
+            observer.audit.reopen()
+        except HushfsError as error:
+            observer.log.warn(f"{error.message}; the old file stays in use")
+    running.cancel()
+
+
+def _view_maker(plan: Plan) -> Callable[[Tree, Observer], View]:
+    def make(tree: Tree, observer: Observer) -> View:
+        mode = plan.config_file.config.mode
+        if mode == "files":  # which must work where libfuse is missing
+            from sidecar.fs.files_view import FilesView
+
+            return FilesView(plan.mount, tree, observer)
+        from sidecar.fs.fuse_view import FuseView, SharedView
+
+        return (SharedView if mode == "shared" else FuseView)(plan.mount, tree, observer)
+
+    return make
+
+
+def _warn_of_propagation(mount: str, log: Log) -> None:
+    from sidecar.fs import diagnose
+
+    finding = diagnose.check_propagation(mount, diagnose.inspect_machine())
+    if finding.status == "failed":
+        log.warn(f"{finding.message} (hint: {finding.fix})")

@@ -1,0 +1,202 @@
+"""Mode `files`: real files on a tmpfs, swapped in one step and removed on lock."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+from collections.abc import Sequence
+
+import trio
+
+from sidecar import host, paths
+from sidecar.errors import HushfsError, MountFailed, NotFound, VaultLocked, WriteFailed
+from sidecar.fs import mountpoint
+from sidecar.fs.layout import HIDDEN, Layout
+from sidecar.fs.permissions import Readers, apply_readers, readers_of
+from sidecar.fs.view import Provider, Tree
+from sidecar.observe.observer import Observer
+from sidecar.vault.store import Item
+
+#: Lists a generation's files before they are written, so that even after a crash only ours are removed.
+_MANIFEST = "..manifest"
+#: How long a replaced generation stays for a reader that has just followed `..data` into it.
+_LINGER = 0.25
+_RETRY = 2.0
+
+Plan = dict[str, tuple[bytes, Readers]]
+
+
+class FilesView:
+    def __init__(self, path: str, tree: Tree, observer: Observer) -> None:
+        self.is_current = False
+        self._layout = Layout(path, observer.log.warn_once)
+        self._tree = tree
+        self._log = observer.log
+        self._shown: Plan = {}
+        self._generation: str | None = None
+        self._problem: HushfsError | None = None
+        self._changed = trio.Event()
+        self._turn = trio.Lock()
+
+    def prepare(self) -> None:
+        directory = self._layout.directory
+        if not host.is_in_memory(directory):
+            raise MountFailed(
+                f"{directory} is not on tmpfs, and mode files would write secrets to a disk",
+                "use a tmpfs volume, or an emptyDir with medium: Memory",
+            )
+        self._layout.claim()
+        mountpoint.clear_dead_mounts(self._layout.path(HIDDEN), self._log.info)
+        self._remove_all()
+        self._log.info(
+            "mode files: owner and mode are the only masks; there is no per-open audit and no idle lock"
+        )
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        await self._tree.rendered()
+        await self._synchronize()
+        if self._problem:
+            raise self._problem
+        task_status.started()
+        while True:
+            lapses = [
+                item.good_until for path, item in self._tree.catalog.files.items() if path in self._shown
+            ]
+            wait = _RETRY if self._problem else min(lapses, default=float("inf")) - host.boot_time()
+            with trio.move_on_after(max(wait, 0.01)):
+                await self._changed.wait()
+            await self._tree.rendered()  # so that a secret and the files made from it change in one swap
+            await self._synchronize()
+            with trio.move_on_after(_LINGER):
+                await self._changed.wait()
+            async with self._turn:
+                self._remove_generations()
+
+    def update(self) -> None:
+        self.is_current = False
+        self._changed.set()
+
+    async def conceal(self, providers: Sequence[Provider]) -> None:
+        await self._synchronize()
+        async with self._turn:
+            # If the swap could not be made, everything goes.
+            if not self.is_current and any(self._tree.provider_of(path) in providers for path in self._shown):
+                self._remove_all()
+            self._remove_generations()
+
+    async def health_problem(self) -> str | None:
+        return "the files cannot be written" if self._problem else None
+
+    async def quiesce(self) -> None:
+        await self._turn.acquire()
+
+    def close(self) -> None:
+        if self._layout.is_claimed:
+            with contextlib.suppress(OSError):
+                self._remove_all()
+            self._layout.release()
+
+    async def _synchronize(self) -> None:
+        async with self._turn:
+            self._changed.set()  # wakes `run` if a lock got here first
+            self._changed = trio.Event()
+            items = self._tree.catalog.files
+            plan = self._plan()
+            try:
+                if plan != self._shown:
+                    await self._swap_in(plan, items)
+            except (VaultLocked, NotFound):  # overtaken by a lock or a reload
+                self._changed.set()
+            except (HushfsError, OSError) as error:
+                cause = error.strerror if isinstance(error, OSError) else error
+                self._problem = WriteFailed(f"cannot write the files in {self._layout.directory}: {cause}")
+                self._log.warn_once(str(self._problem))
+            else:
+                self._problem = None
+            self.is_current = not self._changed.is_set() and not self._problem
+
+    def _plan(self) -> Plan:
+        plan, now = {}, host.boot_time()
+        for path, item in self._tree.catalog.files.items():
+            provider = self._tree.provider_of(path)
+            if provider and provider.is_open() and now <= item.good_until:
+                readers = readers_of(path, self._tree.policy)
+                if readers.narrowed:
+                    self._log.warn_once(
+                        f"file permissions cannot express the rules for {path}, so fewer can read it"
+                    )
+                if readers:
+                    plan[path] = item.version, readers
+        return plan
+
+    async def _swap_in(self, plan: Plan, items: dict[str, Item]) -> None:
+        if not plan:
+            self._remove_all()
+            return
+        generation = f"{HIDDEN}-{os.urandom(6).hex()}"
+        root = self._layout.path(generation)
+        try:
+            os.mkdir(root, 0o700)
+            with open(f"{root}/{_MANIFEST}", "x", encoding="utf-8", opener=_private) as manifest:
+                manifest.write("\n".join(plan))
+            for directory in sorted({parent for path in plan for parent in paths.parents(path)}):
+                os.mkdir(f"{root}/{directory}")
+                os.chmod(f"{root}/{directory}", 0o755)
+            for path, (_, readers) in plan.items():
+                await self._write(root, path, items[path], readers)
+            os.chmod(root, 0o755)
+            changed = {path.partition("/")[0] for path, _ in plan.items() ^ self._shown.items()}
+            self._layout.publish(generation, {path.partition("/")[0] for path in plan}, changed)
+        except BaseException:
+            _remove_generation(root)
+            raise
+        self._generation, self._shown = generation, plan
+
+    async def _write(self, root: str, path: str, item: Item, readers: Readers) -> None:
+        provider = self._tree.provider_of(path)
+        if provider is None:
+            raise NotFound(f"{path} is gone")
+        value = await provider.fetch(item)
+        try:
+            # Unbuffered, so that no copy of the value is left in this process.
+            with open(f"{root}/{path}", "xb", buffering=0, opener=_private) as file:
+                rest = memoryview(value)
+                while rest:
+                    rest = rest[file.write(rest) :]
+                if not apply_readers(file.fileno(), readers):
+                    self._log.warn_once(f"this tmpfs has no ACLs, so not everyone granted {path} can read it")
+        finally:
+            host.wipe(value)
+
+    def _remove_all(self) -> None:
+        self._generation, self._shown = None, {}
+        self._remove_generations()
+        self._layout.clear()
+
+    def _remove_generations(self) -> None:
+        for name in os.listdir(self._layout.directory):
+            if name != self._generation and re.fullmatch(re.escape(HIDDEN) + "-[0-9a-f]{12}", name):
+                _remove_generation(self._layout.path(name))
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NOFOLLOW, 0o600)
+
+
+def _remove_generation(root: str) -> None:
+    listed: list[str] = []
+    with contextlib.suppress(OSError):
+        if os.lstat(root).st_uid != os.geteuid() or os.path.islink(root):
+            return
+        with open(f"{root}/{_MANIFEST}", encoding="utf-8", errors="replace", opener=_private) as manifest:
+            listed = [path for path in manifest.read().split("\n") if not paths.path_problem(path)]
+    for path in (*listed, _MANIFEST):
+        with contextlib.suppress(OSError):
+            os.unlink(f"{root}/{path}")
+    for directory in (
+        *sorted({parent for path in listed for parent in paths.parents(path)}, reverse=True),
+        "",
+    ):
+        with contextlib.suppress(OSError):
+            os.rmdir(f"{root}/{directory}")

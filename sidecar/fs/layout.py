@@ -1,0 +1,101 @@
+"""A directory laid out like a Kubernetes secret volume: `..data`, and a symlink into it for each name."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Callable, Iterable
+
+from sidecar.errors import MountFailed
+from sidecar.fs.mountpoint import claim_directory
+
+DATA = "..data"
+#: Whatever starts with this is ours. No secret's name can.
+HIDDEN = "..hushfs"
+_LOCK = f"{HIDDEN}.lock"
+_SWAP = f"{HIDDEN}.swap"
+
+
+class Layout:
+    """It only ever removes or replaces symlinks that point where its own would."""
+
+    def __init__(self, directory: str, warn: Callable[[str], None]) -> None:
+        self.directory = directory
+        self._warn = warn
+        self._lock: int | None = None
+        self._names: set[str] = set()
+
+    def path(self, name: str) -> str:
+        return os.path.join(self.directory, name)
+
+    def claim(self) -> None:
+        claim_directory(self.directory, self._warn)
+        try:
+            lock = os.open(self.path(_LOCK), os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+        except OSError as error:
+            hint = "it must be writable for the daemon's user"
+            raise MountFailed(f"cannot write in {self.directory}: {error.strerror}", hint) from None
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(lock)
+            raise MountFailed(f"another hushfs is serving {self.directory}", "stop it first") from None
+        self._lock = lock
+        if os.path.lexists(self.path(DATA)) and not self._target(DATA).startswith(HIDDEN):
+            raise MountFailed(f"{self.path(DATA)} belongs to another program", "choose an empty directory")
+        self._names = {name for name in os.listdir(self.directory) if self._is_ours(name)}
+
+    def publish(self, hidden: str, names: Iterable[str], changed: Iterable[str]) -> None:
+        """Point `..data` at `hidden`. Each rename raises the event that a watcher waits for."""
+        wanted = set(names)
+        # New names first, so that all is in place when the event for `..data` arrives.
+        for name in wanted - self._names:
+            self._link_name(name)
+        self._link(DATA, hidden)
+        for name in wanted & self._names & set(changed):
+            self._link_name(name)
+        self._remove(self._names - wanted)
+        self._names = wanted
+
+    def clear(self) -> None:
+        self._remove(self._names)
+        self._names = set()
+        if self._target(DATA).startswith(HIDDEN):
+            os.unlink(self.path(DATA))
+
+    @property
+    def is_claimed(self) -> bool:
+        return self._lock is not None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            with contextlib.suppress(OSError):
+                os.unlink(self.path(_LOCK))
+            os.close(self._lock)
+            self._lock = None
+
+    def _link_name(self, name: str) -> None:
+        if os.path.lexists(self.path(name)) and not self._is_ours(name):
+            self._warn(f"{self.path(name)} is not ours, so it stays; the secret is at {DATA}/{name}")
+        else:
+            self._link(name, f"{DATA}/{name}")
+
+    def _link(self, name: str, target: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(self.path(_SWAP))
+        os.symlink(target, self.path(_SWAP))
+        os.rename(self.path(_SWAP), self.path(name))
+
+    def _remove(self, names: set[str]) -> None:
+        for name in filter(self._is_ours, names):
+            os.unlink(self.path(name))
+
+    def _is_ours(self, name: str) -> bool:
+        return self._target(name) == f"{DATA}/{name}"
+
+    def _target(self, name: str) -> str:
+        try:
+            return os.readlink(self.path(name))
+        except OSError:
+            return ""

@@ -1,0 +1,130 @@
+"""Who may list and read which path. Masks only narrow: grants minus denials, and deny by default."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sidecar import paths
+from sidecar.config.model import Config, Permission, Rule
+
+_MAX_CACHED = 20_000
+
+
+class Decision(NamedTuple):
+    allowed: bool
+    #: The deciding rule, counted from 1 in the config file.
+    rule: int | None = None
+    reason: str | None = None
+    max_opens: int | None = None
+
+
+class Appearance(NamedTuple):
+    """What `stat` shows. It has no say in who gets in."""
+
+    uid: int
+    gid: int | None
+    mode: int
+
+
+class Mask(NamedTuple):
+    number: int | None
+    rule: Rule
+    glob: paths.Glob
+
+    def covers(self, uid: int, gid: int) -> bool:
+        """With both uid and gid, a grant needs both and a denial either: each errs toward refusing."""
+        tests = [
+            have in want for have, want in ((uid, self.rule.uid), (gid, self.rule.gid)) if want is not None
+        ]
+        return any(tests) if tests and self.rule.deny else all(tests)
+
+
+class Policy:
+    def __init__(self, config: Config, daemon_uid: int) -> None:
+        self._daemon_uid = daemon_uid
+        self.masks = [
+            Mask(number, rule, paths.Glob(rule.path)) for number, rule in enumerate(config.rules, 1)
+        ]
+        self._guests = () if config.rules else tuple(set(config.allow_uid) - {daemon_uid})
+        if not self.masks:
+            everything = Rule("**", uid=(daemon_uid, *self._guests), access=("list", "read"))
+            self.masks = [Mask(None, everything, paths.Glob("**"))]
+        self._by_base: dict[str, list[Mask]] = defaultdict(list)
+        for mask in self.masks:
+            self._by_base[mask.glob.base].append(mask)
+        self._decisions: dict[tuple[str, int, int, str], Decision] = {}
+        self._reach: dict[tuple[int, int, str], tuple[set[str], set[str]]] = {}
+
+    def masks_for(self, path: str) -> list[Mask]:
+        """The rules whose pattern matches, in the file's order."""
+        near = [mask for base in (path, *paths.parents(path), "") for mask in self._by_base.get(base, ())]
+        return sorted((mask for mask in near if mask.glob.matches(path)), key=lambda mask: mask.number or 0)
+
+    def decide(self, path: str, uid: int, gid: int, permission: Permission) -> Decision:
+        key = path, uid, gid, permission
+        decision = self._decisions.get(key)
+        if decision is None:
+            if len(self._decisions) >= _MAX_CACHED:
+                self._decisions.clear()
+            decision = self._decisions[key] = self._decide(*key)
+        return decision
+
+    def _decide(self, path: str, uid: int, gid: int, permission: Permission) -> Decision:
+        masks = [mask for mask in self.masks_for(path) if mask.covers(uid, gid)]
+        for mask in masks:
+            if permission in mask.rule.deny:
+                return Decision(False, mask.number, "denied_by_rule")
+        grants = [mask for mask in masks if permission in mask.rule.access]
+        if not grants:
+            return Decision(False, None, "not_granted")
+        widest = max(grants, key=lambda mask: mask.rule.max_opens or math.inf)
+        return Decision(True, widest.number, None, widest.rule.max_opens)
+
+    def may_reach(self, place: str, uid: int, gid: int, permission: Permission) -> bool:
+        """Whether any grant could reach the place or below it. False is final; True is a maybe."""
+        key = uid, gid, permission
+        if key not in self._reach:
+            if len(self._reach) >= 256:
+                self._reach.clear()
+            granting = (mask for mask in self.masks if permission in mask.rule.access)
+            bases = {mask.glob.base for mask in granting if mask.covers(uid, gid)}
+            self._reach[key] = bases, {up for base in bases for up in ("", *paths.parents(base))}
+        bases, above = self._reach[key]
+        return place in above or not bases.isdisjoint(("", place, *paths.parents(place)))
+
+    def appearance(self, path: str) -> Appearance:
+        """A path granted to one uid is that uid's with mode 0400, as ssh and libpq demand."""
+        rules = [mask.rule for mask in self.masks_for(path)]
+        grants = [rule for rule in rules if "read" in rule.access]
+        denied = {uid for rule in rules if "read" in rule.deny for uid in rule.uid or ()}
+        uids = set(self._guests) or {uid for rule in grants for uid in rule.uid or ()} - denied
+        gids = {gid for rule in grants if rule.uid is None for gid in rule.gid or ()}
+        owner = min(uids) if len(uids) == 1 else self._daemon_uid
+        group = min(gids) if len(gids) == 1 else None
+        if any(rule.uid is None and rule.gid is None for rule in grants):
+            mode = 0o444
+        else:
+            mode = 0o400 if group is None else 0o440
+        for rule in rules:
+            owner = owner if rule.owner is None else rule.owner
+            mode = mode if rule.mode is None else rule.mode
+        return Appearance(owner, group, mode)
+
+    def admits_others(self) -> bool:
+        return any(mask.rule.access and mask.rule.uid != (self._daemon_uid,) for mask in self.masks)
+
+    def unmatched(self, existing: Iterable[str]) -> list[int]:
+        """The indexes, from 0, of the rules that match none of the paths."""
+        waiting = {base: list(masks) for base, masks in self._by_base.items()}
+        for path in existing:
+            for base in (path, *paths.parents(path), ""):
+                if base in waiting:
+                    waiting[base] = [mask for mask in waiting[base] if not mask.glob.matches(path)]
+                    if not waiting[base]:
+                        del waiting[base]
+            if not waiting:
+                break
+        return sorted(mask.number - 1 for masks in waiting.values() for mask in masks if mask.number)

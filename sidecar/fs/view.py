@@ -1,0 +1,68 @@
+"""What stands between the daemon and a way of showing its secrets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import trio
+
+from sidecar.fs.catalog import Catalog
+from sidecar.fs.policy import Policy
+from sidecar.observe.observer import Caller
+from sidecar.vault.store import Item
+
+
+class Provider(Protocol):
+    """A source or a template, as a view sees it."""
+
+    name: str
+    #: What a rendered file was made from.
+    inputs: tuple[str, ...] | None
+
+    def is_open(self) -> bool:
+        """Whether it is unlocked at this very moment. One that is overdue locks here."""
+
+    def touch(self) -> None:
+        """Note activity."""
+
+    async def wake(self, caller: Caller) -> None:
+        """Auto-unlock, or raise VaultLocked."""
+
+    async def fetch(self, item: Item) -> bytearray:
+        """The value, for the caller to wipe. Raises NotFound if that version is gone."""
+
+
+class Tree(Protocol):
+    catalog: Catalog
+    policy: Policy
+
+    def provider_of(self, path: str) -> Provider | None: ...
+
+    async def rendered(self) -> None:
+        """Return once the rendered files have caught up with their inputs."""
+
+
+class View(Protocol):
+    #: Whether it shows the tree as it is now.
+    is_current: bool
+
+    def prepare(self) -> None:
+        """Check and claim the directory, before anything is unlocked."""
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        """Show the tree until cancelled, or until it is unmounted from outside."""
+
+    def update(self) -> None:
+        """The catalog or the policy has been replaced, or a source has been unlocked."""
+
+    async def conceal(self, providers: Sequence[Provider]) -> None:
+        """Return once no value of these can be read any more."""
+
+    async def health_problem(self) -> str | None: ...
+
+    async def quiesce(self) -> None:
+        """Finish whatever must not be cut off by cancelling `run`."""
+
+    def close(self) -> None:
+        """Release the directory."""

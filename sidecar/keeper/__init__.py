@@ -1,0 +1,1 @@
+"""The keeper: the child process that holds the keys of one source, and its client."""

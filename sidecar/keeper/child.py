@@ -1,0 +1,116 @@
+"""The keeper's side. It answers slow requests on one socket and reads on another, so reads never wait."""
+
+from __future__ import annotations
+
+import os
+import socket
+import threading
+from typing import NoReturn
+
+import msgspec
+
+from sidecar import errors, host
+from sidecar.config.model import FileSourceConfig
+from sidecar.errors import HushfsError, WrongCredential
+from sidecar.keeper import wire
+from sidecar.sources.base import Source
+from sidecar.vault.store import UnlockKey
+
+
+class _Channel:
+    def __init__(self, descriptor: int) -> None:
+        os.set_inheritable(descriptor, False)
+        self._socket = socket.socket(fileno=descriptor)
+        self._incoming = self._socket.makefile("rb")
+        self._decoder: msgspec.msgpack.Decoder[wire.Request] = msgspec.msgpack.Decoder(wire.Request)
+
+    def receive(self) -> tuple[wire.Request, bytes]:
+        message_length, payload_length = wire.LENGTHS.unpack(self._incoming.read(wire.LENGTHS.size))
+        return self._decoder.decode(self._incoming.read(message_length)), self._incoming.read(payload_length)
+
+    def send(self, reply: wire.Reply, payload: bytes = b"") -> None:
+        self._socket.sendall(wire.encode(reply, len(payload)) + payload)
+
+
+class _Keeper:
+    _source: Source
+
+    def __init__(self, spare: int | None) -> None:
+        self._spare = spare
+        self._challenge_key = os.urandom(32)
+        self._warnings: list[str] = []
+
+    def serve(self, channel: _Channel) -> NoReturn:
+        try:
+            while True:
+                request, payload = channel.receive()
+                try:
+                    channel.send(*self._answer(request, payload, channel))
+                except HushfsError as error:
+                    channel.send(wire.Reply(error.as_dict()))
+                except Exception as error:
+                    channel.send(wire.Reply(errors.unexpected(error).as_dict()))
+        finally:
+            os._exit(1)  # the daemon is gone
+
+    def _answer(self, request: wire.Request, payload: bytes, channel: _Channel) -> tuple[wire.Reply, bytes]:
+        match request:
+            case wire.Read(path, version):
+                return wire.Reply(), self._source.read(path, version)
+            case wire.Challenge():
+                from sidecar.vault import crypto
+
+                return wire.Reply(), crypto.public_key(self._challenge_key)
+            case wire.Render(template, names):
+                from sidecar.sources.template import render
+
+                def ask_daemon(path: str) -> bytes:
+                    channel.send(wire.Reply(needs=path))
+                    answer, value = channel.receive()
+                    if isinstance(answer, wire.Supply) and answer.error:
+                        raise errors.from_dict(answer.error)
+                    return value
+
+                rendered = render(template, names, ask_daemon, self._warnings.append)
+                return wire.Reply(warnings=self._take_warnings()), rendered
+        source = self._open(request, payload) if isinstance(request, wire.Open) else self._source
+        listing = source.refresh()
+        self._source = source  # only now, as the one before answers reads until then
+        return wire.Reply(warnings=self._take_warnings(), listing=listing), b""
+
+    def _take_warnings(self) -> list[str]:
+        warnings = self._warnings.copy()
+        self._warnings.clear()
+        return warnings
+
+    def _open(self, request: wire.Open, login_secret: bytes) -> Source:
+        config, warn = request.source, self._warnings.append
+        if isinstance(config, FileSourceConfig):
+            from sidecar.sources.file import FileSource
+
+            key = None if request.sealed_key is None else self._unseal(request.sealed_key)
+            superseded = request.spare_is_superseded
+            return FileSource(
+                config, key, self._spare, warn, strict=request.strict, spare_is_superseded=superseded
+            )
+        from sidecar.sources.kv.source import KvSource
+
+        return KvSource(config, login_secret if config.login_secret else None, warn, strict=request.strict)
+
+    def _unseal(self, sealed_key: bytes) -> UnlockKey:
+        from sidecar.vault import crypto
+
+        try:
+            return msgspec.msgpack.decode(crypto.unseal(self._challenge_key, sealed_key), type=UnlockKey)
+        except (crypto.BadCiphertext, msgspec.DecodeError):
+            raise WrongCredential("the unlock key was not sealed to this challenge", "unlock again") from None
+
+
+def main(slow: int, reads: int, spare: int | None = None) -> NoReturn:
+    host.harden_process()
+    host.die_with_parent()
+    if spare is not None:
+        os.set_inheritable(spare, False)
+    keeper = _Keeper(spare)
+    threading.Thread(target=keeper.serve, args=(_Channel(reads),), daemon=True).start()
+    keeper.serve(_Channel(slow))

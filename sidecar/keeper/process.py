@@ -1,0 +1,54 @@
+"""Starting and ending a keeper. It needs no event loop, so one can work while the daemon still imports."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+
+class KeeperProcess:
+    def __init__(self, spare: int | None = None) -> None:
+        """`spare` is a file in which a source keeps its last good ciphertext from one keeper to the next."""
+        self.slow, their_slow = socket.socketpair()
+        self.reads, their_reads = socket.socketpair()
+        passed = [their_slow.fileno(), their_reads.fileno(), *([] if spare is None else [spare])]
+        #: Reaches its end when the keeper does.
+        self.lifeline, their_lifeline = os.pipe()
+        try:
+            self._child = subprocess.Popen(
+                # -P keeps the working directory off the module path.
+                [sys.executable, "-P", "-m", "sidecar.keeper", *map(str, passed)],
+                stdin=subprocess.DEVNULL,
+                stdout=their_lifeline,
+                # A library's log line or traceback could quote a secret.
+                stderr=subprocess.DEVNULL,
+                pass_fds=passed,
+                start_new_session=True,
+            )
+        except OSError:
+            self._close()
+            raise
+        finally:
+            their_slow.close()
+            their_reads.close()
+            os.close(their_lifeline)
+
+    def kill(self) -> None:
+        if self._child.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self._child.pid, signal.SIGKILL)
+
+    def reap(self) -> int:
+        self.kill()
+        status = self._child.wait()
+        self._close()
+        return status
+
+    def _close(self) -> None:
+        self.slow.close()
+        self.reads.close()
+        os.close(self.lifeline)

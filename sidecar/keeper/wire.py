@@ -1,0 +1,68 @@
+"""What the daemon and a keeper say to each other.
+
+A frame is two lengths, a MessagePack message and a payload. Only the payload may be secret, so
+the daemon can receive it straight into a buffer that it wipes.
+"""
+
+from __future__ import annotations
+
+import struct
+
+import msgspec
+
+from sidecar.config.model import SourceConfig, Template
+from sidecar.sources.base import Listing
+
+LENGTHS = struct.Struct(">II")
+
+
+class Challenge(msgspec.Struct, tag=True):
+    """Asks for a public key whose private half dies with this keeper."""
+
+
+class Open(msgspec.Struct, tag=True):
+    """Unlock. The payload is the login secret of a `vault` source, if it has one."""
+
+    source: SourceConfig
+    strict: bool
+    #: An unlock key sealed to the challenge. Without one the keeper runs the configured factor.
+    sealed_key: bytes | None = None
+    #: Whether a newer file than the spare has been seen, which may have revoked the factor.
+    spare_is_superseded: bool = False
+
+
+class Refresh(msgspec.Struct, tag=True):
+    pass
+
+
+class Read(msgspec.Struct, tag=True):
+    path: str
+    version: bytes
+
+
+class Render(msgspec.Struct, tag=True):
+    template: Template
+    names: list[str]
+
+
+class Supply(msgspec.Struct, tag=True):
+    """The answer to `Reply.needs`: the payload is that secret."""
+
+    error: dict[str, str] | None = None
+
+
+Request = Challenge | Open | Refresh | Read | Render | Supply
+
+
+class Reply(msgspec.Struct, omit_defaults=True):
+    error: dict[str, str] | None = None
+    warnings: list[str] = []
+    listing: Listing | None = None
+    #: The path of a secret without which rendering cannot go on.
+    needs: str | None = None
+
+
+def encode(message: Request | Reply, payload_length: int = 0) -> bytes:
+    """A frame up to its payload."""
+    body = msgspec.msgpack.encode(message)
+    return LENGTHS.pack(len(body), payload_length) + body

@@ -1,0 +1,80 @@
+"""The Prometheus page. No label holds a secret's name or anything that a caller chooses."""
+
+from __future__ import annotations
+
+import itertools
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from sidecar import __version__
+from sidecar.observe.observer import UNLOCK_BUCKETS, Observer
+from sidecar.observe.status import METHODS, SourceStatus
+
+# Every series starts at 0, or increase() would miss its first event.
+_OPEN_RESULTS = ("allowed", "denied", "locked", "error")
+_LOCK_REASONS = ("idle", "ttl", "manual", "revoked", "keeper_exit", "shutdown")
+_EVENTS = ("open", "list", "unlock", "lock", "reload")
+
+
+def render_metrics(observer: Observer, sources: Sequence[SourceStatus], *, has_templates: bool) -> bytes:
+    registry = CollectorRegistry(auto_describe=False)
+    registry.register(_Page([*_counters(observer, sources, has_templates), *_gauges(sources)]))
+    return generate_latest(registry)
+
+
+class _Page(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> list[Metric]:
+        return self._families
+
+
+def _counter(name: str, text: str, counts: Mapping[Any, int], **labels: Sequence[str]) -> Metric:
+    family = CounterMetricFamily(f"hushfs_{name}", text, labels=list(labels))
+    keyed = {key if isinstance(key, tuple) else (key,): count for key, count in counts.items()}
+    for values, count in (dict.fromkeys(itertools.product(*labels.values()), 0) | keyed).items():
+        family.add_metric(values, count)
+    return family
+
+
+def _counters(observer: Observer, sources: Sequence[SourceStatus], has_templates: bool) -> Iterator[Metric]:
+    counts = observer.counts
+    names = [source.name for source in sources] + ["template"] * has_templates
+    yield _counter("opens", "Opens of secrets.", counts.opens, source=names, result=_OPEN_RESULTS)
+    yield _counter("unlocks", "Attempts to unlock.", counts.unlocks, method=METHODS, result=("ok", "failed"))
+    yield _counter("locks", "Locks, by their cause.", counts.locks, reason=_LOCK_REASONS)
+    yield _counter("reloads", "Loads of changed files.", counts.reloads, result=("ok", "failed", "rollback"))
+    yield _counter("audit_events", "Audit events.", counts.events, event=_EVENTS)
+    yield _counter("audit_write_failures", "Audit lines not written in time.", {(): observer.audit_failures})
+    totals = itertools.accumulate(counts.unlocks_by_seconds[bound] for bound in UNLOCK_BUCKETS)
+    yield HistogramMetricFamily(
+        "hushfs_unlock_duration_seconds",
+        "How long successful unlocks took the daemon.",
+        buckets=list(zip(map(floatToGoString, UNLOCK_BUCKETS), totals, strict=True)),
+        sum_value=observer.unlock_seconds,
+    )
+
+
+def _gauges(sources: Sequence[SourceStatus]) -> Iterator[Metric]:
+    locked = any(source.state == "locked" for source in sources)
+    yield GaugeMetricFamily("hushfs_locked", "1 while any source is locked.", value=locked)
+    for name, text, field in (
+        ("secrets", "Secrets that a source lists.", "secrets"),
+        ("source_up", "1 if the last load of a source succeeded.", "up"),
+        ("next_expiry_timestamp_seconds", "When the first secret of a source expires.", "next_expiry"),
+    ):
+        family = GaugeMetricFamily(f"hushfs_{name}", text, labels=["source"])
+        for source in sources:
+            if (value := getattr(source, field)) is not None:
+                family.add_metric([source.name], value)
+        yield family
+    build = GaugeMetricFamily("hushfs_build_info", "The running version.", labels=["version", "python"])
+    build.add_metric([__version__, platform.python_version()], 1)
+    yield build

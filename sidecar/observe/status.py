@@ -1,0 +1,47 @@
+"""A frozen snapshot of the daemon, as `hushfs status --json` prints it."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import msgspec
+
+State = Literal["locked", "unlocked"]
+METHODS = (
+    *("passphrase", "keychain", "recovery", "keyfile", "yubikey", "emergency"),
+    *("token", "approle", "kubernetes"),
+)
+
+
+class SourceStatus(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    type: str
+    prefix: str
+    state: State
+    method: str | None
+    locks_in_seconds: float | None
+    locked_because: str | None
+    secrets: int
+    next_expiry: int | None
+    up: bool
+    problem: str | None
+    path: str | None
+    vault_id: str | None
+    generation: int | None
+    #: The configured factor's flags, which a bare `hushfs unlock` tries first.
+    factors: dict[str, str | bool]
+
+
+class Status(msgspec.Struct, frozen=True, kw_only=True):
+    state: State
+    method: str | None
+    locks_in_seconds: float | None
+    auto_unlock: bool
+    mounted: bool
+    ready: bool
+    mode: str
+    mount: str
+    metrics: str | None
+    pid: int
+    version: str
+    sources: list[SourceStatus]

@@ -1,0 +1,125 @@
+"""A vault file as a source, in any format that can be served."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from typing import NamedTuple
+
+from sidecar.config.model import FileSourceConfig
+from sidecar.errors import (
+    HushfsError,
+    KeyRevoked,
+    NotFound,
+    Unsupported,
+    VaultDamaged,
+    VaultNotFound,
+    VaultTampered,
+    WrongCredential,
+)
+from sidecar.formats.stores import detect_store
+from sidecar.sources.base import GRACE, Listing
+from sidecar.vault.credentials import Credentials, Warn
+from sidecar.vault.files import read_vault_file
+from sidecar.vault.store import Contents, UnlockKey
+
+_BAD_FILE = (VaultDamaged, VaultTampered, VaultNotFound, Unsupported)
+_MAX_REPLACED = 8
+
+
+class _Snapshot(NamedTuple):
+    contents: Contents
+    versions: dict[str, bytes]
+    loaded_at: float
+
+
+class FileSource:
+    def __init__(
+        self,
+        config: FileSourceConfig,
+        key: UnlockKey | None,
+        spare: int | None,
+        warn: Warn,
+        *,
+        strict: bool,
+        spare_is_superseded: bool = False,
+    ) -> None:
+        self._config = config
+        self._key = key
+        self._spare = spare
+        self._spare_is_superseded = spare_is_superseded
+        self._warn = warn
+        self._strict = strict
+        self._snapshots: list[_Snapshot] = []  # newest first
+
+    def refresh(self) -> Listing:
+        problem = None
+        try:
+            data = read_vault_file(self._config.path)
+            contents = self._open(data)
+            self._keep_as_spare(data)
+        except _BAD_FILE as error:
+            if self._snapshots:
+                raise
+            contents, problem = self._open_what_is_left(error), error.as_dict()
+        snapshot = _Snapshot(contents, {item.path: item.version for item in contents.items}, time.monotonic())
+        self._snapshots = [snapshot, *self._readable()[:_MAX_REPLACED]]
+        return Listing(
+            contents.items,
+            problem=problem,
+            notes=contents.notes,
+            method=contents.method,
+            identity=contents.identity,
+            generation=contents.generation,
+        )
+
+    def read(self, path: str, version: bytes) -> bytes:
+        for snapshot in self._readable():
+            if snapshot.versions.get(path) == version:
+                return snapshot.contents.read(path)
+        raise NotFound(f"that version of {path!r} has been replaced")
+
+    def _readable(self) -> list[_Snapshot]:
+        """The newest, and those that were replaced only just now."""
+        snapshots, recently = self._snapshots, time.monotonic() - GRACE
+        return snapshots[: 1 + sum(snapshot.loaded_at > recently for snapshot in snapshots)]
+
+    def _open(self, data: bytes, *, lenient: bool = False) -> Contents:
+        store = detect_store(data, lenient=lenient)
+        if self._key is not None:
+            try:
+                return store.open(data, self._key)
+            except WrongCredential as error:
+                if not self._snapshots:
+                    raise
+                same_vault = store.preview(data).identity == self._snapshots[0].contents.identity
+                if same_vault and isinstance(error, KeyRevoked):
+                    raise
+                if not self._config.factors:
+                    raise WrongCredential(
+                        "the key in use does not open the new file", "run `hushfs lock`, then `hushfs unlock`"
+                    ) from None
+        # The first unlock, or another vault in the old one's place, as each fresh export is.
+        key = store.derive_key(data, Credentials(self._config.factors, warn=self._warn, strict=self._strict))
+        contents = store.open(data, key)
+        self._key = key
+        return contents
+
+    def _open_what_is_left(self, error: HushfsError) -> Contents:
+        """The last good file, which an earlier keeper put by, or else the intact part of this one."""
+        if isinstance(error, VaultNotFound):  # deleting a vault is meant to end it
+            raise error
+        # Tampering shows only once the factor has opened an envelope, so the factor is not revoked.
+        if self._spare is not None and (isinstance(error, VaultTampered) or not self._spare_is_superseded):
+            with contextlib.suppress(*_BAD_FILE):
+                return self._open(os.pread(self._spare, os.fstat(self._spare).st_size, 0))
+        if isinstance(error, VaultDamaged):
+            return self._open(read_vault_file(self._config.path), lenient=True)
+        raise error
+
+    def _keep_as_spare(self, data: bytes) -> None:
+        if self._spare is not None:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self._spare, 0)
+                os.pwrite(self._spare, data, 0)
