@@ -15,7 +15,7 @@ import click
 from sidecar.cli import output, progress, prompts, terminal
 from sidecar.cli.options import FILE, Command
 from sidecar.config.model import Factors
-from sidecar.errors import FactorUnavailable, InvalidInput
+from sidecar.errors import FactorUnavailable, InvalidInput, WriteFailed
 from sidecar.vault import factors, files, keychain, recovery, strength
 from sidecar.vault.credentials import Credentials
 from sidecar.vault.crypto import DEFAULT_COST, Cost
@@ -111,7 +111,11 @@ def new_recovery_phrase(vault_id: bytes, words: int | None, *, attended: bool) -
     yield factors.enroll(vault_id, "recovery", [phrase.encode()], None)
     if not attended:
         output.say("The recovery phrase opens the vault by itself and is shown only this once. Keep it safe.")
-        output.write_bytes(f"{phrase}\n".encode())
+        try:
+            output.write_bytes(f"{phrase}\n".encode())
+        except WriteFailed as error:
+            hint = "the vault was written, but nobody has this phrase; run `hushfs keys add recovery`"
+            raise WriteFailed(error.message, hint) from None
 
 
 def create_vault(

@@ -32,7 +32,7 @@ def keys_command() -> None:
     """List, add, revoke and change the ways to open the vault."""
 
 
-@keys_command.command("list")
+@keys_command.command("list", short_help="List the ways to open the vault.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @location_options
 def list_command(options: VaultOptions, as_json: bool) -> None:
@@ -45,7 +45,7 @@ def list_command(options: VaultOptions, as_json: bool) -> None:
 
 
 @keys_command.command("add")
-@click.argument("kind", type=click.Choice(layout.KINDS))
+@click.argument("kind", type=click.Choice(layout.KINDS), metavar="KIND")
 @click.option("--label", help="Whose or which it is. Readable without a key.")
 @enrolling.new_passphrase_option
 @click.option("--new-keyfile", type=FILE, metavar="FILE", help="The key file to add, created if missing.")
@@ -56,7 +56,8 @@ def list_command(options: VaultOptions, as_json: bool) -> None:
 def add_command(options: VaultOptions, label: str | None, cost_flags: CostFlags, **choices: Any) -> None:
     """Add a way to open the vault.
 
-    The factor flags open the vault as it is now. The flags that start with --new describe the addition.
+    KIND is passphrase, keychain, recovery, keyfile, yubikey or emergency. The factor flags open the vault
+    as it is now, and the flags that start with --new describe the addition.
     """
     target = options.target()
     new = NewFactor(cost=cost_flags.over(), strict=target.config.strict, **choices)
@@ -75,7 +76,7 @@ def add_command(options: VaultOptions, label: str | None, cost_flags: CostFlags,
             output.say(f"An older recovery phrase still works. To end that: hushfs keys revoke {older.id}")
 
 
-@keys_command.command("revoke")
+@keys_command.command("revoke", short_help="Remove a way to open the vault, for good.")
 @click.argument("envelope_id", metavar="ID")
 @click.option("--yes", is_flag=True, help="Do not ask before revoking the envelope that is in use.")
 @vault_options
@@ -114,7 +115,7 @@ def rotate_command(options: VaultOptions) -> None:
     )
 
 
-@keys_command.command("change-passphrase")
+@keys_command.command("change-passphrase", short_help="Set a new passphrase, with any factor.")
 @click.option("--id", "envelope_id", metavar="ID", help="Which envelope, if several have a passphrase.")
 @enrolling.new_passphrase_option
 @enrolling.cost_options

@@ -27,8 +27,7 @@ from sidecar.vault.store import Contents, StoreFormat, UnlockKey
 
 def credentials_for(target: Target) -> Credentials:
     factors = target.factors
-    if _may_ask_instead(factors.passphrase_file):
-        output.say(f"The passphrase file {factors.passphrase_file} is not there.")
+    if _asks_instead(factors):
         factors = replace(factors, passphrase_file=None)
     strict = target.config.strict
     return Credentials(factors, prompts.ask, output.warn, strict=strict, announce=progress.announce)
@@ -80,13 +79,19 @@ def key_for_editing(target: Target) -> UnlockKey:
     return derive_key(target, NativeFormat(), read_editable(target.path))
 
 
-def _may_ask_instead(passphrase_file: str | None) -> bool:
-    """A configured file may be gone after a reboot or --consume-passphrase. One named by flag must exist."""
-    if passphrase_file is None or os.path.exists(passphrase_file):
+def _asks_instead(factors: Factors) -> bool:
+    """Whether to pass over a passphrase file from the config or the environment. A flag always counts."""
+    file, context = factors.passphrase_file, click.get_current_context(silent=True)
+    if file is None or context is None or file in context.params.values():
         return False
-    context = click.get_current_context(silent=True)
-    with terminal.attached() as tty:
-        return tty is not None and context is not None and passphrase_file not in context.params.values()
+    if factors.emergency:  # the everyday passphrase would only waste an attempt
+        return True
+    if os.path.exists(file):
+        return False
+    with terminal.attached() as tty:  # it is gone after a reboot or --consume-passphrase
+        if tty:
+            output.say(f"The passphrase file {file} is not there.")
+        return tty is not None
 
 
 def _key_at_hand(store: StoreFormat, data: bytes, credentials: Credentials) -> UnlockKey:

@@ -6,9 +6,9 @@ import os
 
 import click
 
-from sidecar import locations
 from sidecar.cli import keylog, output, prompts, terminal
-from sidecar.cli.options import FILE, VaultOptions, location_options
+from sidecar.cli.connecting import find_socket, socket_option
+from sidecar.cli.options import VaultOptions, location_options
 from sidecar.daemon.client import Client
 from sidecar.errors import (
     Conflict,
@@ -25,15 +25,14 @@ from sidecar.vault.layout import UnverifiedVault
 
 @click.command("reset")
 @click.option("--yes", is_flag=True, help="Do not ask.")
-@click.option("--socket", type=FILE, metavar="FILE", help="The daemon's control socket [env: HUSHFS_SOCKET].")
+@socket_option
 @location_options
 def reset_command(options: VaultOptions, yes: bool, socket: str | None) -> None:
     """Delete the vault and its keychain item, and lock the daemon that serves it.
 
     It needs no key, as it is the way to start again when every factor is lost.
     """
-    path, _, config = options.target()
-    socket = socket or config.socket or os.environ.get("HUSHFS_SOCKET") or locations.default_socket()
+    path, socket = options.target().path, find_socket(socket, options.config_path)
     data = files.read_vault_file(path)
     if not layout.is_vault(data):
         raise Unsupported(f"{path} is not a hushfs vault", "reset deletes no other file; check the path")

@@ -206,6 +206,8 @@ def _with_passphrase(
 ) -> UnlockKey:
     if key := find_key(vault_id, envelopes, [*others, credentials.passphrase.encode()], credentials.announce):
         return key
+    if re.search(r"\A\s|\s\Z|[^\S ]", credentials.passphrase):
+        raise WrongCredential(wrong, "white space counts, and this has some at an end or of an unusual kind")
     raise WrongCredential(wrong, _IF_LOST)
 
 

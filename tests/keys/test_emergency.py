@@ -55,6 +55,12 @@ def test_three_attempts_in_24_hours_and_each_is_audited(get, vault, private_home
     assert outcomes("unlock") == [wrong, FactorUnavailable.code, "ok", wrong, limited, "ok"]
 
 
+def test_the_everyday_passphrase_file_wastes_no_attempt(get, at_hand, scratch):
+    assert run(*get, stdin=EMERGENCY_ANSWERS).stdout == b"s3cret"
+    named = write_private(scratch / "emergency", OTHER)
+    assert run(*get, "--passphrase-file", named, stdin=f"{WITNESS}\n{ANCHOR}").stdout == b"s3cret"
+
+
 def test_attempts_at_the_same_time_do_not_get_round_the_limit(get):
     attempts = [Command(*get, stdin=WRONG_ANSWERS) for _ in range(7)]
     assert sorted(each.wait().code for each in attempts) == [5] * 3 + [RateLimited.exit_code] * 4
@@ -66,6 +72,19 @@ def test_the_limit_follows_the_vault_and_binds_no_other(get, vault, scratch):
     fails(RateLimited, "verify", "--emergency", "--vault", vault.rename(scratch / "moved"))
     add(make_vault(vault, {"db/password": b"s3cret"}), "emergency", answers=EMERGENCY_ANSWERS)
     assert run(*get, stdin=EMERGENCY_ANSWERS).stdout == b"s3cret"
+
+
+def test_unlocking_a_daemon_is_rationed_too(get, vault, passphrase_file, serve):
+    daemon = serve("--vault", vault, "--passphrase-file", passphrase_file)
+    unlock = ("unlock", "--emergency", "--socket", daemon.socket)
+    for _ in range(2):
+        fails(WrongCredential, *get, stdin=WRONG_ANSWERS)
+    daemon.client.call("lock")
+    run(*unlock, stdin=EMERGENCY_ANSWERS)
+    assert (daemon.status()["method"], daemon.read("db/password")) == ("emergency", b"s3cret")
+    daemon.client.call("lock")
+    fails(RateLimited, *unlock, stdin=EMERGENCY_ANSWERS)
+    assert daemon.status()["state"] == "locked"
 
 
 def test_a_clock_that_was_set_back_neither_frees_attempts_nor_bars_them_for_years(get, private_home):

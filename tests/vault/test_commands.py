@@ -81,6 +81,7 @@ def test_a_passphrase_opens_the_same_vault_however_it_was_saved(content, scratch
     ("content", "error", "cause"),
     [
         (ACCENTED.strip(), errors.WrongCredential, "wrong passphrase"),
+        (f"{ACCENTED}\n \n", errors.WrongCredential, "white space counts"),
         (ACCENTED.encode("cp1252"), InvalidInput, "legacy code page"),
         ("\n", errors.FactorUnavailable, "is empty"),
     ],
