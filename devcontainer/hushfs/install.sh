@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# Runs as root while the dev container's image is built. The options arrive as variables.
+set -euo pipefail
+cd "$(dirname "$0")"
+export DEBIAN_FRONTEND=noninteractive
+
+fail() {
+  echo "hushfs: error: $1" >&2
+  exit 1
+}
+
+wheels=(hushfs-*.whl)
+[ -f "${wheels[0]}" ] || fail "the Feature holds no wheel (hint: add it with devcontainer/add-to.sh)"
+command -v apt-get >/dev/null || fail "the Feature needs a Debian or Ubuntu image"
+
+apt-get update
+apt-get install -y --no-install-recommends ca-certificates fuse3 python3 python3-venv
+/usr/bin/python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+  fail "this image's python3 is older than 3.11 (hint: use Debian 12, Ubuntu 24.04 or later)"
+
+# pyfuse3 has no wheel. Whatever is installed only to compile it is removed again.
+borrowed=()
+for package in gcc libc6-dev libfuse3-dev pkg-config python3-dev; do
+  [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || borrowed+=("$package")
+done
+apt-get install -y --no-install-recommends "${borrowed[@]}"
+/usr/bin/python3 -m venv /opt/hushfs
+/opt/hushfs/bin/pip install --no-cache-dir "./${wheels[0]}"
+[ ${#borrowed[@]} = 0 ] || apt-get purge -y --auto-remove "${borrowed[@]}"
+rm -rf /var/lib/apt/lists/*
+
+install -d /usr/local/share/hushfs /var/log/hushfs "${MOUNTPOINT:=/secrets}"
+install start.sh report.sh /usr/local/share/hushfs/
+install hushfs.sh /usr/local/bin/hushfs
+printf '%s=%q\n' \
+  remote_user "${_REMOTE_USER:-root}" \
+  vault "${VAULT:-/vault/secrets.vault}" \
+  mountpoint "$MOUNTPOINT" \
+  idle_timeout "${IDLETIMEOUT:-}" \
+  config "${CONFIG:-}" >/usr/local/share/hushfs/options
