@@ -39,7 +39,8 @@ def of_path(path: str, named_format: str | None = None) -> Origin:
         with open(path, "rb") as file:
             if not stat.S_ISREG(status.st_mode):
                 return of_stream(file.read, named_format, path)
-            head = file.read(_HEAD_BYTES)
+            if not (head := file.read(_HEAD_BYTES)) and named_format != "dotenv":
+                raise _empty()
             if named_format == "sqlcipher" or (not named_format and _is_noise(head, status.st_size)):
                 if not aidbx.is_settings(head):
                     return Origin("sqlcipher", path, settings=aidbx.partner(path, "vault.json"))
@@ -52,7 +53,7 @@ def of_path(path: str, named_format: str | None = None) -> Origin:
 def of_stream(read: Callable[[int], bytes], named_format: str | None = None, path: str = STDIN) -> Origin:
     head = read(_HEAD_BYTES)
     if not head:
-        raise InvalidInput("it is empty", "the command that should have filled the pipe may have failed")
+        raise _empty()
     data = head + read(_size_limit(head) + 1 - len(head))
     _check_size(head, len(data))
     return _of_data(path, data, named_format)
@@ -101,6 +102,10 @@ def _of_settings(path: str) -> Origin:
             "name the database, and pass this file as --from-settings",
         )
     return Origin("sqlcipher", database_path, settings=path)
+
+
+def _empty() -> InvalidInput:
+    return InvalidInput("it is empty", "the command that should have filled it may have failed")
 
 
 def _as_named(origin: Origin, named_format: str | None) -> Origin:

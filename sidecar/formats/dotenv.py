@@ -56,6 +56,8 @@ def parse(text: str) -> Found:
             )
         lines[key] = line
         found.check_totals(len(lines))
+        # Escapes can halve a value at most, and undoing them is slow.
+        found.check_value_size(key, len(match["single"] or match["double"] or "") // 2)
         value, doubt = _value(match)
         if doubt:
             notes.append(f"line {line}: in the value of {quoted(key)}, {doubt}")

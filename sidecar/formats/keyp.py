@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 ITERATIONS = 100_000
 _WHAT = "the keyp vault"
 _ALGORITHM, _KDF = "aes-256-gcm", "pbkdf2"
+_OBJECT = re.compile(r"(?:\s++|(?:#|//)[^\n]*+)*+\{")
 _CRYPTO_TABLE = re.compile(r'"crypto"\s*+:\s*+\{')
 
 
@@ -55,7 +56,7 @@ def is_keyp(data: bytes) -> bool:
         text = decode_text(data, _WHAT)
     except InvalidInput:
         return False
-    if not text.lstrip().startswith("{") or not _CRYPTO_TABLE.search(text):
+    if not _OBJECT.match(text) or not _CRYPTO_TABLE.search(text):
         return False
     try:
         return {"crypto", "data", "authTag", "iv"} <= msgspec.json.decode(

@@ -39,6 +39,8 @@ def _leaves(tree: Any, above: str, depth: int, notes: list[str]) -> Iterator[Sec
                 f"the name {quoted(name)} is over {found.MAX_NAME_CHARACTERS} characters long"
             )
         if not isinstance(value, dict | list):
+            if value is None:
+                notes.append(f"{quoted(name)} is null, and is stored as that word")
             yield Secret(name, leaf_bytes(name, value))
         elif depth >= found.MAX_NESTING:
             raise LimitExceeded(f"{quoted(name)} is nested more than {found.MAX_NESTING} levels deep")

@@ -10,13 +10,15 @@ import yaml
 
 from sidecar.errors import InvalidInput, LimitExceeded
 from sidecar.formats import found
-from sidecar.vault.layout import MAX_ENTRIES, MAX_FILE_BYTES
+from sidecar.vault.layout import MAX_ENTRIES
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _STANDARD = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {None, *(_STANDARD + name for name in "str int float bool null timestamp map seq".split())}  # noqa: SIM905
 #: A key, a value and a share of the containers, for each entry of a full vault.
 _MAX_NODES = 4 * MAX_ENTRIES
+#: How many characters aliases may add.
+_MAX_GROWTH = 32 << 20
 _QUOTE_IT = "if that is a value, put it in quotes"
 
 
@@ -31,7 +33,7 @@ def parse(text: str) -> list[Any]:
     # Without this, a block scalar at the very end would lose its last line break.
     text += "" if text.endswith("\n") else "\n"
     try:
-        return _Builder(yaml.parse(text, _LOADER)).documents()
+        return _Builder(yaml.parse(text, _LOADER), len(text) + _MAX_GROWTH).documents()
     except yaml.MarkedYAMLError as error:
         # An unclosed quote or a key without its colon is noticed later than it begins.
         began = error.context_mark if isinstance(error, yaml.scanner.ScannerError) else None
@@ -49,7 +51,8 @@ def _line(event: Any) -> int:
 
 
 class _Builder:
-    def __init__(self, events: Iterator[Any]) -> None:
+    def __init__(self, events: Iterator[Any], max_characters: int) -> None:
+        self._max_characters = max_characters
         self._events = events
         self._anchors: dict[str, _Anchored] = {}
         self._nodes = 0
@@ -80,10 +83,10 @@ class _Builder:
     def _count(self, event: Any, nodes: int, characters: int) -> None:
         self._nodes += nodes
         self._characters += characters
-        if self._nodes > _MAX_NODES or self._characters > MAX_FILE_BYTES:
+        if self._nodes > _MAX_NODES or self._characters > self._max_characters:
             raise LimitExceeded(
-                f"by line {_line(event)}, with its aliases expanded, the file is more than a vault holds",
-                f"the limits are {MAX_ENTRIES} entries and 1 GiB",
+                f"by line {_line(event)}, with its aliases expanded, the file is too large",
+                f"the limits are {MAX_ENTRIES} entries, and {_MAX_GROWTH >> 20} MiB more through aliases",
             )
 
     def _scalar(self, event: Any) -> str | bytes:
