@@ -17,7 +17,7 @@ _MARKS = (
 
 def decode_text(data: bytes, what: str) -> str:
     """Decode UTF-8, UTF-16 or UTF-32 and drop a byte-order mark. Line endings stay as they are."""
-    encoding = _detect_encoding(data)
+    encoding = detect_encoding(data)
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
@@ -28,7 +28,7 @@ def decode_text(data: bytes, what: str) -> str:
     )
 
 
-def _detect_encoding(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

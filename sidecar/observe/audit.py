@@ -18,6 +18,8 @@ from sidecar.observe.outlet import Outlet
 from sidecar.vault.files import make_private_directories
 
 FIRST_PREV = "0" * 64
+#: Begins a chain on a stream, where a restart cannot read what came before.
+STREAM_PREV = "f" * 64
 #: The reason on the line that follows one that a crash or a full disk cut short.
 TORN_LINE = "torn_line"
 _TAIL_BYTES = 4 << 20
@@ -51,9 +53,10 @@ class AuditLog:
 
     def __init__(self, path: str | None, *, wait_for_others: bool = False) -> None:
         self.path = path
-        self._seq, self._prev = 0, FIRST_PREV
+        self._seq, self._prev = 0, STREAM_PREV
         self.outlet = Outlet(1 if path is None else _open_log(path, wait=wait_for_others))
         if path is not None and os.path.isfile(path):
+            self._prev = FIRST_PREV
             self._resume(path)
 
     def record(self, event: str, result: str, *fields: Any, **named: Any) -> bool:
