@@ -27,7 +27,7 @@ _SUFFIXES = {".env": "dotenv", ".json": "json", ".yaml": "yaml", ".yml": "yaml",
 
 def read(data: bytes, file_name: str = "", named_format: str | None = None) -> Found:
     found.check_text_size(len(data))
-    mixed = decode_text(data, "the text").replace("\r\n", "\n")
+    mixed = _decoded(data).replace("\r\n", "\n")
     text = mixed.replace("\r", "\n")
     if "\0" in text:
         raise InvalidInput(
@@ -39,6 +39,19 @@ def read(data: bytes, file_name: str = "", named_format: str | None = None) -> F
         line = found.line_at(mixed, mixed.index("\r"))
         result.notes.append(f"line {line} has a carriage return on its own, which was read as a line break")
     return result
+
+
+def _decoded(data: bytes) -> str:
+    try:
+        return decode_text(data, "the text")
+    except InvalidInput:
+        # Text in a code page has no NUL, and UTF-16 has no two side by side.
+        if b"\0\0\0\0" not in data:
+            raise
+    raise Unsupported(
+        "it is a binary file of no format that hushfs reads",
+        "store it whole with `hushfs set PATH --from-file`",
+    )
 
 
 def _parse(text: str, file_name: str, named_format: str | None) -> Found:

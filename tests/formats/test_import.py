@@ -11,6 +11,7 @@ from sidecar.errors import (
     FactorUnavailable,
     InvalidInput,
     NotPermitted,
+    RateLimited,
     Unsupported,
     UsageError,
     VaultNotFound,
@@ -19,12 +20,12 @@ from sidecar.errors import (
 from sidecar.formats import merging
 from sidecar.formats.found import Secret
 from sidecar.observe.audit import user_log_path
-from sidecar.vault import layout
+from sidecar.vault import factors, layout
 from sidecar.vault.store import Metadata
 from sidecar.vault.vault import Vault
 from tests.formats import builders
 from tests.support.commands import HUSHFS, fails, hushfs
-from tests.support.vaults import PASSPHRASE, secrets_of, write_private
+from tests.support.vaults import CHEAP, PASSPHRASE, editing, secrets_of, write_private
 
 pytestmark = pytest.mark.usefixtures("own_passphrase")
 BEFORE = {"db/password": b"s3cret", "api/token": b"t0ken"}
@@ -138,6 +139,17 @@ def test_a_vault_that_cannot_be_written_is_refused_before_any_question(scratch, 
         scratch / "c.toml", f'[[source]]\ntype = "file"\npath = "{vault}"\naccess = "read"'
     )
     fails(NotPermitted, "import", source, "--config", config)
+
+
+def test_import_is_no_way_around_the_limit_on_emergency_unlocks(vault, empty):
+    with editing(vault) as source:
+        parts = [*factors.emergency_parts("a witness", "42"), PASSPHRASE.encode()]
+        source.add_envelope(factors.enroll(source.vault_id, "emergency", parts, CHEAP), "emergency")
+    command = ("import", vault, "--vault", empty, "--from-emergency")
+    hushfs(*command, stdin=f"{PASSPHRASE}\na witness\n42\n")
+    assert secrets_of(empty) == BEFORE
+    errors = [hushfs(*command, stdin="not\nthe\n1\n", code=None).returncode for _ in range(4)]
+    assert (errors[0], errors[-1]) == (WrongCredential.exit_code, RateLimited.exit_code)
 
 
 def test_the_prompts_say_which_vault_they_mean_and_echo_nothing(scratch, empty, monkeypatch):

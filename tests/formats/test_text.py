@@ -127,6 +127,7 @@ def test_what_could_have_been_meant_otherwise_is_reported(text, note):
         ("[t]\na = hunter2\n", "line 2 is not valid TOML"),
         ("A=1\nB=hunter2\0\n", "line 2 has a NUL byte"),
         ('{"a": "hunter2\\ud800"}', "the value of 'a' is not valid Unicode"),
+        (b"\xffhunter2\0\0\0\0", "a binary file"),
         ("\nhunter2\n", "line 2 fits no format"),
         ("a = 'hunter2'\nb = [1]\n", "both .env and TOML"),
         ("a: ENC[x]\nsops:\n  mac: ENC[y]\n", "still encrypted by sops"),
