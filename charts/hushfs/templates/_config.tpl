@@ -1,5 +1,12 @@
-{{/* The daemon's config file: the part that it reads once, then the part that it reloads. */}}
+{{/* The daemon's config file: the part that it reads once, between the parts that it reloads. */}}
 {{- define "hushfs.config" -}}
+{{- $settings := pick .Values "ttl" "require" -}}
+{{- if eq .Values.mode "shared" -}}
+{{- $settings = merge $settings (pick .Values "autoUnlock" "idleTimeout") -}}
+{{- else -}}
+{{- $_ := set $settings "idleTimeout" 0 -}}
+{{- end -}}
+{{ include "hushfs.config.keys" $settings | trim }}
 {{ include "hushfs.config.fixed" . }}
 {{- range .Values.rules }}
 
@@ -17,15 +24,9 @@ file = "{{ include "hushfs.config.templateFile" . }}"
 {{- end -}}
 
 {{- define "hushfs.config.fixed" -}}
-{{- $settings := pick .Values "mode" "ttl" "require" -}}
-{{- if eq .Values.mode "shared" -}}
-{{- $settings = merge $settings (pick .Values "autoUnlock" "idleTimeout") -}}
-{{- else -}}
-{{- $_ := set $settings "idleTimeout" 0 -}}
-{{- end -}}
 {{- /* Every interface, as kubelet's probes arrive at the pod's address. */ -}}
 metrics = ":{{ int .Values.metrics.port }}"
-{{- include "hushfs.config.keys" $settings }}
+mode = "{{ .Values.mode }}"
 {{- range (include "hushfs.plan" . | fromJson).tables }}
 
 [[source]]

@@ -15,7 +15,7 @@ hushfs-sidecar: {{ include "hushfs.fullname" . | quote }}
   image: {{ quote $image }}
   imagePullPolicy: {{ $values.image.pullPolicy }}
   restartPolicy: Always
-  args: [serve, /secrets]
+  args: [serve, {{ eq $values.mode "shared" | ternary "/secrets" "/secrets/files" }}]
   env:
     - name: HUSHFS_CONFIG
       value: /etc/hushfs/config.toml
@@ -79,6 +79,12 @@ hushfs-sidecar: {{ include "hushfs.fullname" . | quote }}
   readOnly: true
   {{- if eq $values.mode "shared" }}
   mountPropagation: HostToContainer
+  {{- else }}
+  {{- /*
+  A directory of the sidecar's own. The volume's top is root's and sticky, and there the usual
+  fs.protected_symlinks lets no other user follow the symlinks of an unprivileged sidecar.
+  */}}
+  subPath: files
   {{- end }}
 {{- end -}}
 
