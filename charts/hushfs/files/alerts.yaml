@@ -15,7 +15,11 @@ groups:
           description: "{{ $labels.instance }} has not answered for 5 minutes. Its log says why it stopped."
 
       - alert: HushfsUnlockFailures
-        expr: sum without (method, result) (increase(hushfs_unlocks_total{result="failed"}[15m])) >= 3
+        # Logins to Vault are left to HushfsSourceDown, as they also fail while the server is away.
+        expr: |
+          sum without (method, result) (
+            increase(hushfs_unlocks_total{result="failed", method!~"token|approle|kubernetes"}[15m])
+          ) >= 3
         labels:
           severity: warning
         annotations:
