@@ -5,7 +5,8 @@ FROM ${BASE_IMAGE} AS runtime
 # Debian's archive keeps only the newest version of a package, so a pinned one would soon be gone.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends ca-certificates fuse3 python3 \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
+        ca-certificates fuse3 python3 tini \
     && rm -rf /var/lib/apt/lists/* \
     && echo user_allow_other >> /etc/fuse.conf \
     && install -d -m 1777 /run/hushfs \
@@ -45,7 +46,8 @@ ENV PATH=/opt/hushfs/bin:$PATH \
     HUSHFS_SOCKET=/run/hushfs/control/socket \
     XDG_STATE_HOME=/run/hushfs/state
 HEALTHCHECK --interval=10s --timeout=10s --start-period=30s CMD ["hushfs", "status", "--check"]
-ENTRYPOINT ["hushfs"]
+# tini reaps what probes and `docker exec` leave behind. -s keeps it quiet where it is not PID 1.
+ENTRYPOINT ["tini", "-s", "--", "hushfs"]
 CMD ["serve", "/secrets"]
 # pip has compiled the bytecode, which a read-only root could not cache.
 COPY --from=build /opt/hushfs /opt/hushfs

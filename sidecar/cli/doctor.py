@@ -1,4 +1,4 @@
-"""doctor."""
+"""`doctor`: gathers the findings, and prints them."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from typing import Any, get_args
 import click
 from msgspec.structs import replace
 
-from sidecar import locations
 from sidecar.cli import checkup, output, survey
-from sidecar.cli.options import VaultOptions, vault_options
+from sidecar.cli.connecting import find_socket, socket_option
+from sidecar.cli.options import FILE, VaultOptions, vault_options
 from sidecar.config.model import Config, Mode
 from sidecar.daemon.client import Client
 from sidecar.errors import CheckFailed, DaemonUnreachable, HushfsError
@@ -27,13 +27,13 @@ _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}
 
 
 @click.command("doctor")
-@click.argument("mount", required=False, type=click.Path(readable=False))
+@click.argument("mount", required=False, type=FILE)
 @click.option("--mode", type=click.Choice(get_args(Mode)), help="The mode to check for.")
 @click.option(
-    "--allow-uid", type=click.IntRange(0), multiple=True, metavar="N", help="Another user who must get in."
+    "--allow-uid", type=click.IntRange(0), multiple=True, metavar="UID", help="Another user who must get in."
 )
-@click.option("--socket", metavar="FILE", help="The daemon's control socket [env: HUSHFS_SOCKET].")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@socket_option
 @vault_options
 def doctor_command(
     options: VaultOptions,
@@ -55,7 +55,7 @@ def doctor_command(
     except HushfsError as error:
         config = Config()
         findings.append(survey.failure("config", error))
-    socket = socket or config.socket or os.environ.get("HUSHFS_SOCKET") or locations.default_socket()
+    socket = find_socket(socket, options.config_path)
     daemon, status = _ask_daemon(socket)
     if status:
         if mount is None or os.path.realpath(mount) == status["mount"]:

@@ -9,17 +9,15 @@ import shlex
 import shutil
 import stat
 import sys
-import threading
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from sidecar import host
 from sidecar.errors import MountFailed
 from sidecar.fs.layout import HIDDEN
-from sidecar.fs.mountpoint import FSTYPE, is_descriptor
+from sidecar.fs.mountpoint import FSTYPE, is_descriptor, probe
 
 _CAP_SYS_ADMIN = 1 << 21
-_ANSWER_SECONDS = 5
 #: The default profiles of Docker, containerd, Podman and CRI-O, which all deny mount(2).
 _CONTAINER_PROFILES = ("docker-default", "cri-containerd", "nerdctl-default", "containers-default", "crio-")
 _OR_FILES = "or use `--mode files`, which needs none of this"
@@ -198,22 +196,11 @@ def check_mountpoint(mountpoint: str, machine: Machine, *, plain_directory: bool
 
 
 def _check_existing_mount(path: str, machine: Machine) -> Finding | None:
-    outcome: list[int] = []
-
-    def ask() -> None:
-        try:
-            os.statvfs(path)  # unlike stat, it is never answered from the kernel's cache
-            outcome.append(0)
-        except OSError as error:
-            outcome.append(error.errno or 0)
-
-    asker = threading.Thread(target=ask, daemon=True)
-    asker.start()
-    asker.join(_ANSWER_SECONDS)
-    if not outcome:
+    state = probe(path)
+    if state == "hung":
         fix = "the daemon that serves it is paused or stuck: resume or restart it"
         return Finding("dead_mount", "failed", f"{path} does not answer", fix)
-    if outcome[0] in (errno.ENOTCONN, errno.ECONNABORTED):
+    if state == "dead":
         detach = "umount -l" if machine.uid == 0 else "fusermount3 -uz"
         fix = f"start `hushfs serve` again, which replaces it, or run `{detach} {shlex.quote(path)}`"
         return Finding("dead_mount", "failed", f"{path} is a dead mount: its daemon is gone", fix)
