@@ -62,3 +62,5 @@ if [ ! "$stamp" -nt pyproject.toml ]; then
   .venv/bin/pip install --quiet --editable "$target"
   touch "$stamp"
 fi
+# An installed wheel has its bytecode too. Without it, every command compiles the source anew.
+.venv/bin/python -m compileall -q sidecar

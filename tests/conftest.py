@@ -1,3 +1,4 @@
+import functools
 import os
 import shutil
 import tempfile
@@ -58,6 +59,12 @@ def serve(scratch):
     yield start
     for daemon in reversed(started):
         daemon.close()
+
+
+@pytest.fixture
+def serve_vault(serve, vault, passphrase_file):
+    """Like `serve`, with `vault` and its passphrase file."""
+    return functools.partial(serve, "--vault", vault, "--passphrase-file", passphrase_file)
 
 
 @pytest.hookimpl(wrapper=True)

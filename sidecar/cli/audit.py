@@ -33,7 +33,9 @@ def audit_command() -> None:
 
 @audit_command.command("verify")
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=click.Path(readable=False))
-@click.option("--anchor", metavar="HASH", help="The last hash of an earlier check; that line must still be there.")
+@click.option(
+    "--anchor", metavar="HASH", help="The last hash of an earlier check; that line must still be there."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def verify(files: tuple[str, ...], anchor: str | None, as_json: bool) -> None:
     """Check the hash chain, and name the first bad line.
@@ -42,7 +44,9 @@ def verify(files: tuple[str, ...], anchor: str | None, as_json: bool) -> None:
     With no FILE it checks the log of your own key operations.
     """
     ordered = sorted(set(files), key=_first_event) if len(files) > 1 else files or [user_log_path()]
-    verdict = chain.verify(itertools.chain.from_iterable(map(_lines, ordered)), anchor and anchor.strip().lower())
+    verdict = chain.verify(
+        itertools.chain.from_iterable(map(_lines, ordered)), anchor and anchor.strip().lower()
+    )
     if verdict.last_seq is None:
         raise InvalidInput("there is no audit line to check", "is this the file of --audit-log?")
     if as_json:
@@ -50,7 +54,8 @@ def verify(files: tuple[str, ...], anchor: str | None, as_json: bool) -> None:
         return
     for warning in verdict.warnings[:_MAX_WARNINGS]:
         output.warn(warning)
-    print(f"The chain is whole: {counted(verdict.lines, 'line')}, seq {verdict.first_seq} to {verdict.last_seq}.")
+    span = f"seq {verdict.first_seq} to {verdict.last_seq}"
+    print(f"The chain is whole: {counted(verdict.lines, 'line')}, {span}.")
     print(f"Last hash: {verdict.last_hash}")
 
 
@@ -65,7 +70,11 @@ def _lines(path: str) -> Iterator[chain.Line]:
     name = "standard input" if path == "-" else path
     try:
         with contextlib.ExitStack() as stack:
-            raw = cast(io.BufferedReader, sys.stdin.buffer) if path == "-" else stack.enter_context(open(path, "rb"))
+            raw = (
+                cast(io.BufferedReader, sys.stdin.buffer)
+                if path == "-"
+                else stack.enter_context(open(path, "rb"))
+            )
             if raw.peek(2).startswith(b"\x1f\x8b"):
                 raw = io.BufferedReader(gzip.GzipFile(fileobj=raw))
             for number, data in enumerate(_split(raw, detect_encoding(raw.peek(4))), 1):

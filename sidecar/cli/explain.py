@@ -33,12 +33,19 @@ _ID = click.IntRange(0, 2**32 - 2)
 @click.command("explain")
 @click.argument("path")
 @click.option("--uid", type=_ID, metavar="N", help="The caller [default: you].")
-@click.option("--gid", type=_ID, metavar="N", help="Its primary group [default: the user's, or else the uid].")
+@click.option(
+    "--gid", type=_ID, metavar="N", help="Its primary group [default: the user's, or else the uid]."
+)
 @click.option("--allow-uid", type=_ID, multiple=True, metavar="N", help="As given to `serve`.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @location_options
 def explain_command(
-    path: str, uid: int | None, gid: int | None, allow_uid: tuple[int, ...], as_json: bool, options: VaultOptions
+    path: str,
+    uid: int | None,
+    gid: int | None,
+    allow_uid: tuple[int, ...],
+    as_json: bool,
+    options: VaultOptions,
 ) -> None:
     """Say whether a caller may read PATH, which rules decide it, and who can reach it through a template."""
     if path.startswith("/"):
@@ -128,7 +135,10 @@ class _Explainer:
         names = set()
         if template.from_:
             glob = paths.Glob(template.from_)
-            names = {*self._catalog.matching(glob), *[also] * glob.matches(also)} - self._catalog.rendered.keys()
+            names = {
+                *self._catalog.matching(glob),
+                *[also] * glob.matches(also),
+            } - self._catalog.rendered.keys()
         try:
             return static_inputs(template, sorted(names))
         except HushfsError as error:
@@ -140,7 +150,12 @@ class _Explainer:
         if path not in inputs and not computes_paths:
             return None
         read = self._policy.decide(template.path, *self._caller, "read")._asdict()
-        return {"path": template.path, "certain": path in inputs, "read": read, "rules": self._rules(template.path)}
+        return {
+            "path": template.path,
+            "certain": path in inputs,
+            "read": read,
+            "rules": self._rules(template.path),
+        }
 
 
 def _print(facts: Facts) -> None:
@@ -166,7 +181,14 @@ def _print(facts: Facts) -> None:
     if facts["rules"]:
         print()
     rows = [
-        [str(rule["rule"] or "default"), rule["path"], _who(rule), _effect(rule), "yes" if rule["applies"] else "no", rule["place"] or ""]
+        [
+            str(rule["rule"] or "default"),
+            rule["path"],
+            _who(rule),
+            _effect(rule),
+            "yes" if rule["applies"] else "no",
+            rule["place"] or "",
+        ]
         for rule in facts["rules"]
     ]
     output.print_table(["RULE", "PATTERN", "WHO", "EFFECT", "THIS CALLER", "PLACE"], rows)

@@ -87,7 +87,7 @@ def run(arguments: list[str]) -> int:
 
 def _usage_error(error: click.ClickException) -> UsageError:
     context = getattr(error, "ctx", None)
-    message = error.format_message()
+    message = " ".join(error.format_message().split())
     if "unexpected extra argument" in message:  # often a secret, typed where it does not belong
         message = "too many arguments; a value or passphrase is never taken from the command line"
     return UsageError(message, f"see `{context.command_path if context else 'hushfs'} --help`")

@@ -85,7 +85,8 @@ class Observer:
     def locked(self, source: str, reason: str, caller: Caller | None) -> None:
         self.counts.locks[reason] += 1
         self.event("lock", "ok", caller, source=source, reason=reason)
-        self.log.info(f"{source} is locked ({reason})")
+        if reason != "shutdown":
+            self.log.info(f"{source} is locked ({reason})")
 
     def reloaded(self, result: str, **fields: Any) -> None:
         self.counts.reloads[result] += 1

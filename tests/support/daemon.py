@@ -92,6 +92,9 @@ class Daemon:
         read = (self.mount / path).read_bytes
         return attempt(read) if uid is None else as_user(uid, uid if gid is None else gid, read)
 
+    def wait_for_value(self, path, expected, uid=None):
+        wait_until(lambda: self.read(path, uid) == expected, what=f"{path} to give {expected!r}")
+
     @property
     def port(self):
         return int(re.search(r":(\d+)$", self.status()["metrics"])[1])
@@ -122,6 +125,12 @@ class Daemon:
 
     def memory_holds(self, needle):
         return any(process_memory_holds(pid, needle) for pid in self.pids())
+
+
+def rule(path, **keys):
+    """TOML for one rule. It grants list and read unless `keys` say otherwise."""
+    keys = {"path": path} | ({} if "deny" in keys else {"access": ["list", "read"]}) | keys
+    return "[[rule]]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
 
 
 def process_memory_holds(pid, needle):

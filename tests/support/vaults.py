@@ -42,6 +42,17 @@ def editing(path, passphrase=PASSPHRASE):
     return edit_vault(str(path), key_of(path, passphrase))
 
 
+def put(path, secrets):
+    with editing(path) as vault:
+        for name, value in secrets.items():
+            vault.put(name, value)
+
+
+def swap_in(path, content):
+    """Replace a file by a rename, as editors and deployment tools do."""
+    os.replace(write_private(path.with_name(path.name + ".next"), content), path)
+
+
 def secrets_of(path, passphrase=PASSPHRASE):
     vault = Vault.open(layout.parse(path.read_bytes()), key_of(path, passphrase))
     return {name: vault.get(name) for name in vault.entries}

@@ -1,0 +1,49 @@
+"""`make bench`: prints the tables of docs/performance.md."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from bench.chart import draw, number
+from bench.compare import Row, compare
+from bench.probes import workspace
+from bench.scale import scale
+
+
+def _cells(row: Row) -> list[str]:
+    peers = ", ".join(f"{name} {number(value)}" for name, value in row.figures.items() if name != "hushfs")
+    ratio = f"{row.score:.2f} × {row.against}" if row.against else ""
+    target = f"{'≥' if row.more_is_better else '≤'} {row.target:g}{' ×' if row.against else ''}"
+    ours = number(row.figures["hushfs"])
+    return [f"{row.what} ({row.unit})", ours, peers, ratio, target, "met" if row.is_met else "**missed**"]
+
+
+def _print_row(cells: list[str], *, is_header: bool = False) -> None:
+    print(f"| {' | '.join(cells)} |" + ("\n" + "|---" * len(cells) + "|" if is_header else ""), flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["peers", "scale"])
+    parser.add_argument("--chart", type=Path, help="write an SVG here")
+    options = parser.parse_args()
+    with workspace() as directory:
+        if options.only != "scale":
+            _print_row(["what", "hushfs", "peers", "ratio", "target", ""], is_header=True)
+            rows = []
+            for row in compare(directory):
+                rows.append(row)
+                _print_row(_cells(row))
+            print()
+            if options.chart:
+                options.chart.write_text(draw(rows))
+        if options.only != "peers":
+            columns = scale(directory)
+            _print_row(["what", *columns], is_header=True)
+            for what in next(iter(columns.values())):
+                _print_row([what, *(number(column[what]) for column in columns.values())])
+
+
+if __name__ == "__main__":
+    main()

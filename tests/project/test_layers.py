@@ -1,0 +1,61 @@
+import ast
+import subprocess
+import sys
+
+from tests.support.commands import ROOT
+
+#: Each imports only from itself and those before it. "" is the modules at the top of the package.
+LAYERS = ["", "config", "vault", "formats", "sources", "keeper", "observe", "fs", "daemon", "cli"]
+
+
+def layer_of(module):
+    name = [*module.split("."), ""][1]
+    return LAYERS.index(name if (ROOT / "sidecar" / name).is_dir() else "")
+
+
+def upward_imports(module, source):
+    imported = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            imported += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            imported += [f"{node.module}.{alias.name}" for alias in node.names]
+    return [name for name in imported if name.startswith("sidecar") and layer_of(name) > layer_of(module)]
+
+
+def test_layers_import_one_way_only():
+    files = set((ROOT / "sidecar").rglob("*.py")) - {ROOT / "sidecar/__main__.py"}
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts): file.read_text() for file in files}
+    assert "sidecar.fs.gate" in modules
+    assert {name: found for name, source in modules.items() if (found := upward_imports(name, source))} == {}
+
+
+def test_an_upward_import_would_be_found():
+    assert upward_imports("sidecar.vault.x", "def late():\n  from sidecar import cli, paths") == [
+        "sidecar.cli"
+    ]
+
+
+def loaded_by(statement):
+    program = f"{statement}\nimport sys\nprint(*sys.modules)"
+    modules = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    return {name.partition(".")[0] for name in modules.split()}
+
+
+def test_the_daemon_loads_no_library_that_handles_keys():
+    loaded = loaded_by(
+        "import sidecar.cli.serve, sidecar.daemon.run, sidecar.fs.fuse_view, sidecar.formats.dvb"
+    )
+    assert "pyfuse3" in loaded
+    assert not loaded & {"nacl", "argon2", "cryptography", "keyring", "hvac", "jinja2"}
+
+
+def test_every_command_loads_where_there_is_no_fuse():
+    assert "click" in loaded_by(
+        "import sys; sys.modules['pyfuse3'] = None\n"
+        "from sidecar.cli.main import COMMANDS, run\n"
+        "assert not any(run([name, '--help']) for name in COMMANDS)"
+    )
