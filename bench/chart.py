@@ -22,7 +22,8 @@ def draw(rows: list[Row]) -> str:
             parts += _panel(row, 12 + column * _WIDTH, top)
         top += (2 + max(len(row.figures) for row in pair)) * _LINE
     size = f'width="{2 * _WIDTH + 12}" height="{top}"'
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12" fill="#1f2328">'
+    font = 'font-family="sans-serif" font-size="12" fill="#1f2328"'
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} {font}>'
     return "\n".join([head, f'<rect {size} fill="#fff"/>', *parts, "</svg>", ""])
 
 

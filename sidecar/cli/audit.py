@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import gzip
 import io
@@ -19,7 +18,7 @@ import msgspec
 from sidecar.cli import output
 from sidecar.errors import AuditBroken, InvalidInput
 from sidecar.observe import chain
-from sidecar.observe.audit import parse_line, user_log_path
+from sidecar.observe.audit import chained_part, parse_line, user_log_path
 from sidecar.text import counted, detect_encoding
 
 _MAX_LINE = 64 << 20
@@ -78,9 +77,7 @@ def _lines(path: str) -> Iterator[chain.Line]:
             if raw.peek(2).startswith(b"\x1f\x8b"):
                 raw = io.BufferedReader(gzip.GzipFile(fileobj=raw))
             for number, data in enumerate(_split(raw, detect_encoding(raw.peek(4))), 1):
-                line = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
-                # `kubectl logs` mixes the daemon's own log in.
-                if line.strip() and not line.startswith(b"hushfs: "):
+                if line := chained_part(data):
                     yield chain.Line(f"{name} line {number}", line, data.endswith(b"\n"))
     except (gzip.BadGzipFile, EOFError, zlib.error, UnicodeError):
         raise AuditBroken(f"{name} is damaged, and cannot be read to its end") from None

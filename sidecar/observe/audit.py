@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import fcntl
 import glob
 import os
@@ -85,15 +86,21 @@ class AuditLog:
 
     def _resume(self, path: str) -> None:
         own_tail = _tail(path)
-        lines = (own_tail or _rotated_tail(path)).splitlines()
+        if own_tail and not own_tail.endswith(b"\n"):
+            self.outlet.write(b"\n")
+        lines = list(filter(None, map(chained_part, (own_tail or _rotated_tail(path)).split(b"\n"))))
         if not lines:
             return
         self._prev = sha256(lines[-1]).hexdigest()
         self._seq = next((event.seq for line in reversed(lines) if (event := parse_line(line))), 0)
-        if own_tail and not own_tail.endswith(b"\n"):
-            self.outlet.write(b"\n")
         if parse_line(lines[-1]) is None:
             self.record("resume", "ok", reason=TORN_LINE)
+
+
+def chained_part(data: bytes) -> bytes:
+    """What the chain covers of a line: nothing if it is blank or from the daemon's own log."""
+    line = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
+    return line if line.strip() and not line.startswith(b"hushfs: ") else b""
 
 
 def parse_line(line: bytes) -> Event | None:
