@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import subprocess
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -81,20 +82,25 @@ class Agent:
     def __init__(self, directory: Path, secrets: Secrets, server: OpenBao) -> None:
         directory.mkdir()
         self.secrets, self._directory, self._first = secrets, directory, directory / "first"
-        server.put("app", {name: value.decode() for name, value in secrets.items()})
+        services: dict[str, dict[str, str]] = defaultdict(dict)
+        for name, value in secrets.items():
+            services[name.partition("/")[0]][name] = value.decode()
+        for service, fields in services.items():
+            server.put(service, fields)
         server.policy("agent", 'path "secret/*" { capabilities = ["read"] }')
         token = server.call("POST", "auth/token/create", policies=["agent"])["auth"]["client_token"]
         login = {
             "type": "token_file",
             "config": {"token_file_path": str(write_private(directory / "token", token))},
         }
-        bodies = {"first": f'{{{{ index .Data.data "{FIRST}" }}}}', "all": "{{ .Data.data | toJSON }}"}
+        files = [(service, service, ".Data.data | toJSON") for service in services]
+        files.append(("first", FIRST.partition("/")[0], f'index .Data.data "{FIRST}"'))
         templates = [
             {
                 "destination": str(directory / name),
-                "contents": '{{ with secret "secret/data/app" }}' + body + "{{ end }}",
+                "contents": f'{{{{ with secret "secret/data/{service}" }}}}{{{{ {body} }}}}{{{{ end }}}}',
             }
-            for name, body in bodies.items()
+            for name, service, body in files
         ]
         settings = {
             "vault": {"address": server.addr},
