@@ -7,6 +7,7 @@ import tomli_w
 from sidecar.config.load import parse_config
 from sidecar.sources.kv.policy import needed_policy
 from sidecar.sources.kv.source import KvSource
+from tests.support.commands import wait_until
 from tests.support.vaults import write_private
 
 
@@ -97,3 +98,18 @@ def files(source, listing=None):
         assert listing.problem is None
         assert listing.unsure == []
     return {item.path: source.read(item.path, item.version) for item in listing.items}
+
+
+def source_status(daemon, name):
+    return next(each for each in daemon.status()["sources"] if each["name"] == name)
+
+
+def wait_for(daemon, path, wanted, *, meanwhile, timeout=15):
+    """Wait until a read gives `wanted`. Until then it must give `meanwhile`, and nothing else."""
+
+    def has_changed():
+        found = daemon.read(path)
+        assert found in (wanted, meanwhile), daemon.log()
+        return found == wanted
+
+    wait_until(has_changed, timeout, f"{path} to give {wanted}")

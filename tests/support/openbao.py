@@ -135,6 +135,11 @@ class OpenBao:
     def thaw(self):
         self.process.send_signal(signal.SIGCONT)
 
+    def has_unanswered_call(self):
+        """Whether a request lies unread in one of the server's sockets."""
+        sockets = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+        return any(each[1].endswith(f":{self.port:04X}") and int(each[4][-8:], 16) for each in sockets)
+
     def seal(self):
         self.call("PUT", "sys/seal")
 
