@@ -63,7 +63,7 @@ class Login:
     ) -> None:
         self._config = config
         self._transport = transport
-        self._login_secret = login_secret
+        self.login_secret = login_secret
         self._warn = warn
         self._strict = strict
         self.token: str | None = None
@@ -187,9 +187,9 @@ class Login:
 
     def _from_vault(self) -> str:
         what = f"the secret {self._config.login_secret!r}"
-        if self._login_secret is None:
+        if self.login_secret is None:
             raise FactorUnavailable(f"{what} is not at hand", "unlock the source that holds it")
-        return _credential(self._login_secret, what)
+        return _credential(self.login_secret, what)
 
     def _read(self, path: str, what: str, private: bool = True) -> str:
         warn = self._warn if private else lambda _: None

@@ -83,6 +83,10 @@ class KvSource:
             raise SourceDown(f"there is no good value of {path!r}", "see `hushfs status`")
         return value
 
+    def use_login_secret(self, login_secret: bytes) -> None:
+        """The snapshot stays, so a wrong new credential is an outage like any other."""
+        self._engine.login.login_secret = login_secret
+
     def close(self) -> None:
         self._engine.login.log_out()
 
