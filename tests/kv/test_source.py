@@ -197,3 +197,11 @@ def test_the_environment_has_no_say(team, monkeypatch, scratch):
 def test_the_policy_is_printed_without_the_http_libraries():
     check = "import sys, sidecar.sources.kv.policy; sys.exit(bool({'hvac', 'requests'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0
+
+
+def test_a_rate_limit_slows_a_pass_down_and_loses_nothing(team, bao):
+    for number in range(25):
+        team.put(f"s{number}", v="1")
+    source = team.source()
+    bao.call("POST", f"sys/quotas/rate-limit/{team.mount}", path=team.mount, rate=10, interval="1s")
+    assert len(files(source)) == 25

@@ -40,7 +40,6 @@ def test_an_answer_that_trickles_for_ever_meets_the_deadline(start):
         (200, b'{"data": {"keys": 1}}'),
         (200, b"[" * 100_000),
         (204, b""),
-        (429, b""),
         (500, b'{"errors": ["cannot use s.made-up-token"]}'),
         (502, b"\xff"),
     ],
@@ -59,6 +58,12 @@ def test_a_strange_answer_is_an_outage_and_is_not_quoted(status, body, paths):
     assert listing.unsure == (list(paths) or [""])
     assert listing.problem["code"] == "SOURCE_DOWN"
     assert TOKEN not in str(listing.problem)
+
+
+def test_a_rate_limit_that_never_lifts_is_an_outage():
+    with stand_in(lambda request: request.reply(429, {"errors": ["rate limit quota exceeded"]})) as addr:
+        listing = refresh(addr, timeout=0.5)
+    assert (listing.unsure, listing.problem["code"]) == ([""], "SOURCE_DOWN")
 
 
 def test_the_token_does_not_follow_a_redirect():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import queue
+import random
 import re
 import ssl
 import threading
@@ -21,6 +22,8 @@ from sidecar.errors import HushfsError, SourceDown
 MAX_REPLY_BYTES = 64 << 20
 #: Calls that missed their deadline and still hang count too, so that threads cannot pile up.
 _MAX_CALLS = 64
+#: A replica that has not caught up, and a rate limit. Neither has carried the call out.
+_TRY_AGAIN = (412, 429)
 _T = TypeVar("_T")
 
 #: The server's own texts can quote a value or a credential, so only these are passed on.
@@ -90,7 +93,17 @@ class Transport:
         self, method: str, path: str, token: str | None, body: object = None, *, limit: float = float("inf")
     ) -> Reply:
         """`limit` shortens the configured time-out. The method LIST is sent as a GET, which proxies pass."""
-        seconds = min(self._config.timeout, limit)
+        deadline, pause = time.monotonic() + min(self._config.timeout, limit), 0.1
+        reply = self._call_once(method, path, token, body, deadline)
+        while reply.status in _TRY_AGAIN and time.monotonic() + 2 * pause < deadline:
+            time.sleep(pause * random.uniform(0.5, 1))
+            pause = min(2 * pause, 0.5)
+            reply = self._call_once(method, path, token, body, deadline)
+        self._check_server(reply)
+        return reply
+
+    def _call_once(self, method: str, path: str, token: str | None, body: object, deadline: float) -> Reply:
+        seconds = max(deadline - time.monotonic(), 0.001)
         outcome: queue.SimpleQueue[Reply | HushfsError] = queue.SimpleQueue()
 
         def work() -> None:
@@ -110,7 +123,6 @@ class Transport:
             raise self._too_slow() from None
         if isinstance(result, HushfsError):
             raise result
-        self._check_server(result)
         return result
 
     def _exchange(self, method: str, path: str, token: str | None, body: object, seconds: float) -> Reply:
