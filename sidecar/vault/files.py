@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 
 from sidecar import host
-from sidecar.errors import Conflict, LimitExceeded, TimedOut, VaultNotFound, WriteFailed
+from sidecar.errors import Conflict, LimitExceeded, TimedOut, VaultDamaged, VaultNotFound, WriteFailed
 from sidecar.vault.layout import MAX_FILE_BYTES
 
 LOCK_TIMEOUT = 120.0
@@ -22,7 +22,13 @@ _ACL = "system.posix_acl_access"
 
 def read_vault_file(path: str) -> bytes:
     with open(_open_vault(path), "rb") as file:
-        return file.read(os.fstat(file.fileno()).st_size)
+        try:
+            return file.read(os.fstat(file.fileno()).st_size)
+        except OSError as error:
+            raise VaultDamaged(
+                f"cannot read the vault {path}: {error.strerror}",
+                "restore a backup, or copy it with ddrescue and run `hushfs verify --salvage` on the copy",
+            ) from None
 
 
 def is_bind_mounted(path: str) -> bool:
@@ -62,12 +68,16 @@ def replace_file(path: str, data: bytes) -> None:
     refuse_mount_point(path)
     # One fixed name, so that the next write clears away what a killed one left.
     temporary = _beside(target, "new")
-    with _writing(path, temporary):
+    with _writing(path):
         with contextlib.suppress(FileNotFoundError):
             os.unlink(temporary)
-        _write_new(temporary, data, target)
-        os.rename(temporary, target)
-        _sync_directory(target)
+        try:
+            _write_new(temporary, data, target)
+            os.rename(temporary, target)
+        except BaseException:
+            _discard(temporary)  # never after the rename: from then on the name is the next writer's
+            raise
+    _sync_directory(target)
 
 
 def create_file(path: str, data: bytes) -> None:
@@ -75,15 +85,17 @@ def create_file(path: str, data: bytes) -> None:
     target = os.path.realpath(path)
     temporary = _beside(target, os.urandom(4).hex())
     refuse_existing(path)
-    with _writing(path, temporary):
+    with _writing(path):
         make_private_directories(os.path.dirname(target))
-        _write_new(temporary, data, None)
         try:
+            _write_new(temporary, data, None)
             _publish(temporary, target)
         except FileExistsError:
             refuse_existing(path)
             raise
-        _sync_directory(target)
+        finally:
+            _discard(temporary)
+    _sync_directory(target)
 
 
 def delete_file(path: str) -> None:
@@ -95,11 +107,11 @@ def delete_file(path: str) -> None:
         for suffix in ("new", "[0-9a-f]" * 8):
             for leftover in glob.glob(glob.escape(_beside(target, "")) + suffix):
                 os.unlink(leftover)
-        _sync_directory(target)
     except OSError as error:
         raise WriteFailed(
             f"cannot delete {path}: {error.strerror}", "you need to be able to write to its directory"
         ) from None
+    _sync_directory(target)
 
 
 def refuse_existing(path: str) -> None:
@@ -159,16 +171,18 @@ def _beside(target: str, suffix: str) -> str:
 
 
 @contextlib.contextmanager
-def _writing(path: str, temporary: str) -> Iterator[None]:
+def _writing(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         hint = "free some space" if full else "you need to own the file and be able to write to its directory"
         raise WriteFailed(f"cannot write {path}: {error.strerror}", hint) from None
-    finally:
-        with contextlib.suppress(OSError):
-            os.unlink(temporary)
+
+
+def _discard(temporary: str) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(temporary)
 
 
 def _write_new(path: str, data: bytes, like: str | None) -> None:
@@ -184,14 +198,16 @@ def _copy_permissions(source: str, descriptor: int) -> None:
     old, new = os.stat(source), os.fstat(descriptor)
     if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
         os.fchown(descriptor, old.st_uid, old.st_gid)
-    if new.st_mode != old.st_mode:
-        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
     if sys.platform == "linux":
         try:
+            if _ACL in os.listxattr(descriptor):  # the directory handed it down, and it may let others in
+                os.removexattr(descriptor, _ACL)
             os.setxattr(descriptor, _ACL, os.getxattr(source, _ACL))
         except OSError as error:
             if error.errno not in (errno.ENODATA, errno.ENOTSUP):
                 raise
+    if new.st_mode != old.st_mode:
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
 
 
 def _publish(temporary: str, target: str) -> None:
@@ -206,8 +222,17 @@ def _publish(temporary: str, target: str) -> None:
 
 
 def _sync_directory(path: str) -> None:
-    descriptor = os.open(os.path.dirname(path), os.O_RDONLY)
+    """The change is made by now. Told that it failed, a user would throw the new passphrase away."""
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(os.path.dirname(path), os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # A drop box cannot be opened, and some shared filesystems cannot sync a directory.
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP):
+            raise WriteFailed(
+                f"{path} was changed, but a crash may undo that: {error.strerror}",
+                "check the disk, and until then keep both the old and the new factors",
+            ) from None

@@ -1,4 +1,5 @@
 import contextlib
+import errno
 import itertools
 import os
 import resource
@@ -18,6 +19,9 @@ from tests.support.vaults import PASSPHRASE, add_passphrase, editing, make_vault
 
 SECRETS = {"db/password": b"s3cret", "api/token": b"t0ken"}
 NEW_PASSPHRASE = "walrus-Ember-77-cobalt-thistle"
+_NOBODY = 0xFFFFFFFF
+_ACL_ENTRIES = [(1, 6, _NOBODY), (2, 4, 999), (4, 0, _NOBODY), (16, 4, _NOBODY), (32, 0, _NOBODY)]  # u:999:r
+ACL = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in _ACL_ENTRIES)
 
 
 @pytest.fixture
@@ -157,17 +161,14 @@ def test_a_read_only_filesystem_is_named(tmp_path, mount):
 def test_a_write_keeps_the_owner_mode_acl_and_symlink(at_hand, scratch):
     need_root()
     os.chown(at_hand, 1234, 5678)
-    nobody = 0xFFFFFFFF
-    entries = [(1, 6, nobody), (2, 4, 999), (4, 0, nobody), (16, 4, nobody), (32, 0, nobody)]  # u:999:r
-    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in entries)
-    os.setxattr(at_hand, "system.posix_acl_access", acl)
+    os.setxattr(at_hand, "system.posix_acl_access", ACL)
     (link := scratch / "link").symlink_to(at_hand.name)
     before = at_hand.stat()
     run("set", "a", "--vault", link, stdin="1")
     after = at_hand.stat()
     assert link.is_symlink() and secrets_of(at_hand)["a"] == b"1"
     assert (after.st_uid, after.st_gid, stat.S_IMODE(after.st_mode)) == (1234, 5678, 0o640)
-    assert os.getxattr(at_hand, "system.posix_acl_access") == acl
+    assert os.getxattr(at_hand, "system.posix_acl_access") == ACL
     assert after.st_ino != before.st_ino
 
 
@@ -207,3 +208,37 @@ def test_creating_loses_no_race(scratch, monkeypatch):
     with pytest.raises(Conflict):
         files.create_file(str(path), b"second")
     assert (path.read_text(), os.listdir(scratch)) == ("first", ["vault"])
+
+
+def test_a_write_takes_no_acl_from_the_directory(at_hand):
+    at_hand.chmod(0o640)
+    os.setxattr(at_hand.parent, "system.posix_acl_default", ACL)
+    run("set", "a", stdin="1")
+    assert "system.posix_acl_access" not in os.listxattr(at_hand)
+    assert stat.S_IMODE(at_hand.stat().st_mode) == 0o640
+
+
+def test_a_writer_that_is_finishing_leaves_the_next_writers_file_alone(vault, monkeypatch):
+    theirs = vault.with_name(f".{vault.name}.new")
+    monkeypatch.setattr(files, "_sync_directory", lambda _: theirs.touch())
+    with editing(vault):
+        pass
+    assert theirs.exists()
+
+
+@pytest.mark.parametrize(("number", "code"), [(errno.EINVAL, 0), (errno.EIO, WriteFailed.exit_code)])
+def test_a_change_that_took_effect_is_never_reported_as_not_made(number, code, at_hand, monkeypatch):
+    def fsync(descriptor):
+        if os.path.samestat(os.fstat(descriptor), at_hand.parent.stat()):
+            raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    result = run("keys", "change-passphrase", stdin=NEW_PASSPHRASE, code=code)
+    assert ("was changed" if code else "Changed the passphrase") in result.stderr
+    assert secrets_of(at_hand, NEW_PASSPHRASE) == SECRETS
+
+
+def test_a_read_error_is_reported_as_damage(vault, monkeypatch):
+    monkeypatch.setattr(files, "_open_vault", lambda path: os.open(path, os.O_WRONLY))  # reading it fails
+    with pytest.raises(VaultDamaged, match="ddrescue"):
+        files.read_vault_file(str(vault))
