@@ -15,8 +15,8 @@ import click
 from sidecar.cli import output, progress, prompts, terminal
 from sidecar.cli.options import FILE, Command
 from sidecar.config.model import Factors
-from sidecar.errors import FactorUnavailable, InvalidInput, WriteFailed
-from sidecar.vault import factors, files, keychain, recovery, strength
+from sidecar.errors import HushfsError, InvalidInput, WriteFailed
+from sidecar.vault import factors, files, keychain, layout, recovery, strength
 from sidecar.vault.credentials import Credentials
 from sidecar.vault.crypto import DEFAULT_COST, Cost
 from sidecar.vault.vault import Recipient, Vault
@@ -88,8 +88,8 @@ def enroll(vault_id: bytes, kind: str, parts: list[bytes], cost: Cost | None) ->
 
 
 @contextlib.contextmanager
-def new_keychain_item(vault_id: bytes) -> Iterator[Recipient]:
-    """The item is stored before the block writes its envelope, and taken back if that fails."""
+def new_keychain_item(path: str, vault_id: bytes) -> Iterator[Recipient]:
+    """The item is stored before the block writes its envelope, and taken back if the file has none."""
     secret = os.urandom(32).hex()
     recipient = factors.enroll(vault_id, "keychain", [secret.encode()], None)
     account = factors.keychain_account(vault_id, recipient.id)
@@ -97,8 +97,9 @@ def new_keychain_item(vault_id: bytes) -> Iterator[Recipient]:
     try:
         yield recipient
     except BaseException:
-        with contextlib.suppress(FactorUnavailable):
-            keychain.delete(keychain.SERVICE, account)
+        with contextlib.suppress(HushfsError):
+            if not _has_envelope(path, recipient.id):
+                keychain.delete(keychain.SERVICE, account)
         raise
 
 
@@ -145,6 +146,11 @@ def default_label(kind: str, keyfile: str | None = None) -> str:
     if keyfile:
         return os.fsencode(os.path.basename(keyfile)).decode(errors="replace")
     return kind
+
+
+def _has_envelope(path: str, envelope_id: str) -> bool:
+    envelopes = layout.parse_envelopes(files.read_vault_file(path)).envelopes if os.path.exists(path) else []
+    return any(envelope.id == envelope_id for envelope in envelopes)
 
 
 def _typed_passphrase(hint: str) -> str:

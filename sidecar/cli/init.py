@@ -59,7 +59,7 @@ def init_command(
             recipient = enrolling.enroll(vault.vault_id, "keyfile", parts, cost if with_passphrase else None)
             vault.add_envelope(recipient, enrolling.default_label("keyfile", chosen.keyfile))
         if use_keychain:
-            recipient = pending.enter_context(enrolling.new_keychain_item(vault.vault_id))
+            recipient = pending.enter_context(enrolling.new_keychain_item(path, vault.vault_id))
             vault.add_envelope(recipient, enrolling.default_label("keychain"))
         enrolling.create_with_recovery(path, vault, words, attended=not chosen.passphrase_file)
     kinds = [

@@ -67,7 +67,7 @@ def add_command(options: VaultOptions, label: str | None, cost_flags: CostFlags,
     with _operation("key_add", target) as operation:
         before = operation.unlock()
         attended = not target.factors.passphrase_file
-        with new.enrolled(before, attended=attended) as recipient, operation.edit() as vault:
+        with new.enrolled(target.path, before, attended=attended) as recipient, operation.edit() as vault:
             added = vault.add_envelope(recipient, label)
         operation.audit["envelope"] = added.id
     output.say(f"Added {_named(added)}.")

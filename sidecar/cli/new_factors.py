@@ -48,11 +48,11 @@ class NewFactor(NamedTuple):
                 raise UsageError(f"{flag} does not apply to this {self.kind} envelope", "leave it out")
 
     @contextlib.contextmanager
-    def enrolled(self, vault: Vault, *, attended: bool) -> Iterator[Recipient]:
+    def enrolled(self, path: str, vault: Vault, *, attended: bool) -> Iterator[Recipient]:
         """The block writes the envelope."""
         if self.kind == "keychain":
             _refuse_second_keychain_item(vault)
-            with enrolling.new_keychain_item(vault.vault_id) as recipient:
+            with enrolling.new_keychain_item(path, vault.vault_id) as recipient:
                 yield recipient
         elif self.kind == "recovery":
             with enrolling.new_recovery_phrase(vault.vault_id, self.words, attended=attended) as recipient:

@@ -1,5 +1,7 @@
 """Against a real gnome-keyring."""
 
+import os
+
 import pytest
 
 from sidecar.errors import Conflict, FactorUnavailable, InvalidInput, WriteFailed, WrongCredential
@@ -87,3 +89,13 @@ def test_the_item_is_taken_back_if_the_vault_cannot_be_written(keychain, at_hand
     monkeypatch.setattr(files, "replace_file", refuse)
     fails(WriteFailed, "keys", "add", "keychain")
     assert keychain.items() == {}
+
+
+def test_the_item_stays_if_the_vault_was_written_before_the_failure(keychain, scratch):
+    def fill_stdout():
+        os.dup2(os.open("/dev/full", os.O_WRONLY), 1)
+
+    flags = ("--keychain", "--vault", scratch / "vault")
+    result = run("init", *flags, prepare=fill_stdout, code=WriteFailed.exit_code)
+    assert "keys add recovery" in result.stderr
+    run("keys", "add", "recovery", *flags)
