@@ -25,7 +25,7 @@ for package in gcc libc6-dev libfuse3-dev pkg-config python3-dev; do
 done
 apt-get install -y --no-install-recommends "${borrowed[@]}"
 /usr/bin/python3 -m venv /opt/hushfs
-/opt/hushfs/bin/pip install --no-cache-dir "./${wheels[0]}"
+CFLAGS="-O2 -g0" /opt/hushfs/bin/pip install --no-cache-dir "./${wheels[0]}"
 [ ${#borrowed[@]} = 0 ] || apt-get purge -y --auto-remove "${borrowed[@]}"
 rm -rf /var/lib/apt/lists/*
 

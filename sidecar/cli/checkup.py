@@ -57,7 +57,9 @@ def check_memory(budget: host.MemoryBudget | None, unlock_bytes: int, machine: M
         return Finding("memory", "ok", "there is no memory limit")
     limit, needed = budget.limit >> 20, (max(budget.used, SERVING_BYTES) + unlock_bytes) >> 20
     if limit >= needed:
-        return Finding("memory", "ok", f"the limit is {limit} MiB, and unlocking takes about {needed} MiB")
+        return Finding(
+            "memory", "ok", f"the limit is {limit} MiB, and an unlock brings the use to about {needed} MiB"
+        )
     enough = (needed // 64 + 1) * 64
     fix = f"set MemoryMax={enough}M for the service"
     if machine.in_container:
@@ -65,7 +67,10 @@ def check_memory(budget: host.MemoryBudget | None, unlock_bytes: int, machine: M
             f"use `--memory {enough}m` (Compose: `mem_limit: {enough}m`; a pod: `limits.memory: {enough}Mi`)"
         )
     return Finding(
-        "memory", "failed", f"the limit is {limit} MiB, but unlocking takes about {needed} MiB", fix
+        "memory",
+        "failed",
+        f"the limit is {limit} MiB, but an unlock brings the use to about {needed} MiB",
+        fix,
     )
 
 

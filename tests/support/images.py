@@ -30,7 +30,7 @@ RUN apt-get update \\
 _DEVCONTAINER = f"""
 FROM {BUILD_STAGE}
 RUN rm -r /opt/hushfs /secrets /run/hushfs && useradd --create-home --uid 1234 vscode \\
-    && printf 'no-index = true\\nfind-links = /wheels\\n' >> /etc/pip.conf
+    && printf 'no-index = true\\ncompile = false\\nfind-links = /wheels\\n' >> /etc/pip.conf
 """
 
 
