@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import re
+import select
 import sys
 from typing import TextIO
 
@@ -29,7 +30,15 @@ class _Pipe:
         self.gave_last_answer = False
 
     def read(self, limit: int) -> bytes:
-        return self._stream.buffer.read(limit) if self._stream else b""
+        """Up to the end of the input. On a non-blocking pipe, one read gives only what has come so far."""
+        pieces = []
+        while self._stream and limit > 0 and (piece := self._stream.buffer.read(limit)) != b"":
+            if piece is None:
+                select.select([self._stream], [], [])
+            else:
+                pieces.append(piece)
+                limit -= len(piece)
+        return b"".join(pieces)
 
     @functools.cached_property
     def lines(self) -> list[str]:
@@ -89,7 +98,7 @@ def refuse_spare_answers() -> None:
     if pipe.gave_last_answer and any(pipe.lines):
         raise InvalidInput(
             "standard input has more lines than there were questions, so nothing was changed",
-            "pass --passphrase-file and --new-passphrase-file",
+            "give each passphrase in a file, as --help shows",
         )
 
 

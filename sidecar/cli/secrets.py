@@ -68,6 +68,8 @@ def set_command(
         if old and old.size and not value and not allow_empty:
             raise InvalidInput(f"the new value of {path!r} is empty", "pass --allow-empty if that is meant")
         vault.put(inner, value, replace(old.meta if old else NO_METADATA, **changes))
+    if not value and not allow_empty:
+        output.warn(f"the value of {path!r} is empty")
 
 
 @click.command("get")
@@ -114,9 +116,11 @@ def mv_command(options: VaultOptions, old: str, new: str, force: bool) -> None:
         raise Unsupported(
             "mv works within one vault file", "use `hushfs get OLD | hushfs set NEW`, then `rm`"
         )
+    if old_inner == new_inner:
+        raise UsageError("OLD and NEW are the same path")
     target = options.target(source)
     with edit_vault(target.path, opening.key_for_editing(target)) as vault:
-        if force and new_inner != old_inner and new_inner in vault.entries:
+        if force and new_inner in vault.entries:
             vault.remove(new_inner)
         vault.move(old_inner, new_inner)
 
