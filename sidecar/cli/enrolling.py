@@ -59,7 +59,7 @@ def cost_options(command: Command) -> Command:
     return wrapper
 
 
-def new_passphrase(file: str | None, strict: bool, hint: str = "") -> str:
+def new_passphrase(file: str | None, strict: bool, hint: str = "", *, is_last_answer: bool = True) -> str:
     """From a file, a pipe, or the terminal twice. It is in NFC and passes the strength rules."""
     if file is not None:
         passphrase = Credentials(Factors(passphrase_file=file), warn=output.warn, strict=strict).passphrase
@@ -70,7 +70,10 @@ def new_passphrase(file: str | None, strict: bool, hint: str = "") -> str:
             return _typed_passphrase(hint)
         except InvalidInput as error:
             output.say(f"Try again: {error}")
-    return _typed_passphrase(hint)
+    passphrase = _typed_passphrase(hint)
+    if is_last_answer:
+        prompts.refuse_spare_answers()
+    return passphrase
 
 
 def keyfile_part(path: str, strict: bool) -> bytes:
