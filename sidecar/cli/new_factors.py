@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sidecar.cli import enrolling, progress, prompts
 from sidecar.config.model import Factors
 from sidecar.errors import Conflict, FactorUnavailable, InvalidInput, UsageError, WrongCredential
-from sidecar.vault import factors
+from sidecar.vault import factors, layout
 from sidecar.vault.credentials import Credentials
 from sidecar.vault.crypto import Cost
 from sidecar.vault.layout import Envelope, UnverifiedEnvelopes
@@ -76,7 +76,8 @@ class NewFactor(NamedTuple):
         return parts + passphrase
 
     def _passphrase(self) -> bytes:
-        return enrolling.new_passphrase(self.new_passphrase_file, self.strict).encode()
+        # `_enroll` looks for spare answers, once the other parts have been asked for.
+        return enrolling.new_passphrase(self.new_passphrase_file, self.strict, is_last_answer=False).encode()
 
     def _enroll(self, vault_id: bytes, others: list[Envelope], parts: list[bytes]) -> Recipient:
         prompts.refuse_spare_answers()
@@ -99,6 +100,7 @@ def _new_emergency_parts() -> list[bytes]:
     witness = prompts.ask("new witness phrase")
     if len(witness.strip()) < MIN_WITNESS_LENGTH:
         raise InvalidInput(f"a witness phrase needs at least {MIN_WITNESS_LENGTH} characters")
+    layout.check_stays_normalized("the witness phrase", witness)
     prompts.confirm("new witness phrase", witness)
     anchor = prompts.ask("new anchor number")
     parts = factors.emergency_parts(witness, anchor)

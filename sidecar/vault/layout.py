@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import hashlib
 import struct
+import unicodedata
 from collections.abc import Iterable
 from typing import Annotated
 
@@ -32,6 +33,8 @@ SEAL_OVERHEAD = 40
 _HEADER = struct.Struct(">8sH16sQIII")
 _TRAILER = struct.Struct(">Q")
 _DIGEST_BYTES = 32
+#: What Unicode adds from here on, emoji and ideographs, is not changed by normalisation.
+_FIRST_EMOJI = "\U0001f000"
 SALVAGE_HINT = "restore a backup, or save what is intact: hushfs verify --salvage NEW_FILE"
 
 Timestamp = Annotated[int, msgspec.Meta(ge=0, lt=MAX_TIMESTAMP)]
@@ -154,6 +157,15 @@ def check_text(name: str, text: str) -> None:
             raise LimitExceeded(f"the {name} is longer than {MAX_METADATA_BYTES} bytes")
     except UnicodeEncodeError:
         raise InvalidInput(f"the {name} is not valid Unicode") from None
+
+
+def check_stays_normalized(name: str, text: str) -> None:
+    """A later Unicode may reorder or compose what this one does not know, which would bar the whole vault."""
+    if not text.isascii() and any(c < _FIRST_EMOJI and unicodedata.category(c) == "Cn" for c in text):
+        raise InvalidInput(
+            f"{name} has a character that Unicode {unicodedata.unidata_version} does not define",
+            "leave it out, or use a newer Python",
+        )
 
 
 def check_metadata(meta: Metadata) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import unicodedata
 
 from sidecar.errors import InvalidInput
+from sidecar.vault import layout
 
 MIN_LENGTH, MAX_LENGTH = 12, 128
 #: zxcvbn's score for an estimated 10^8 guesses or more.
@@ -23,6 +24,7 @@ def check_new_passphrase(passphrase: str) -> None:
             "the new passphrase has a line break or control character, so it could not be typed",
             "keep it on one line; arrow keys do not work at the prompt",
         )
+    layout.check_stays_normalized("the new passphrase", passphrase)
     ends = {passphrase[:_ZXCVBN_MAX_LENGTH], passphrase[-_ZXCVBN_MAX_LENGTH:]}
     if all(zxcvbn(end, user_inputs=["hushfs"])["score"] < _MIN_SCORE for end in ends):
         raise InvalidInput("the new passphrase is too common or too easy to guess", _HINT)

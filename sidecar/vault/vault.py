@@ -141,6 +141,7 @@ class Vault:
         now = int(time.time())
         old = self.entries.get(path)
         if old is None:
+            layout.check_stays_normalized(f"the path {path!r}", path)
             self._claim(path)
             old = Entry(path, 0, b"", now, now, NO_METADATA)
         # A time that the index cannot hold would make the whole file unreadable.
@@ -160,6 +161,7 @@ class Vault:
     def move(self, old: str, new: str) -> None:
         """Rename a secret. Nothing changes if the new path is taken."""
         new = paths.normalize_path(new)
+        layout.check_stays_normalized(f"the path {new!r}", new)
         entry, value = self._entry(old), self.get(old)
         if new in self.entries:
             raise Conflict(f"the secret {new!r} already exists", "remove it first, or pass --force")

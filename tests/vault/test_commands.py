@@ -2,6 +2,7 @@ import codecs
 import json
 import os
 import re
+import select
 import stat
 import unicodedata
 from datetime import date, timedelta
@@ -12,7 +13,7 @@ from sidecar import errors
 from sidecar.errors import Conflict, InvalidInput, LimitExceeded, NotFound, UsageError, VaultDamaged
 from sidecar.vault import layout
 from tests.support import commands
-from tests.support.forked import CHEAP_FLAGS, fails, run
+from tests.support.forked import CHEAP_FLAGS, Command, fails, run
 from tests.support.vaults import PASSPHRASE, make_vault, secrets_of, write_private
 from tests.vault.vectors import Forgery, flipped
 
@@ -39,11 +40,17 @@ def test_the_installed_command_creates_a_private_vault_at_the_default_cost(priva
         ("password1234", "too common"),
         ("a" * 100, "too common"),
         ("quartz lantern\nZebu fjord", "line break"),
+        ("quartz lantern \u0378 Zebu fjord", "does not define"),
     ],
 )
 def test_init_refuses_a_bad_passphrase(passphrase, cause, scratch):
     file = write_private(scratch / "passphrase", passphrase)
     assert cause in fails(InvalidInput, "init", "--vault", scratch / "vault", "--passphrase-file", file)
+    assert not (scratch / "vault").exists()
+
+
+def test_init_refuses_a_piped_confirmation_that_differs(scratch):
+    fails(InvalidInput, "init", "--vault", scratch / "vault", stdin=f"{PASSPHRASE}x\n{PASSPHRASE}\n")
     assert not (scratch / "vault").exists()
 
 
@@ -146,11 +153,23 @@ def test_a_value_may_have_16_mib_and_no_more(at_hand, tmp_path):
     fails(LimitExceeded, "set", "big", stdin=value + b"!")
 
 
+def test_a_value_that_trickles_through_a_non_blocking_pipe_is_stored_whole(at_hand):
+    reader, writer = os.pipe2(os.O_NONBLOCK)
+    command = Command("set", "slow", prepare=lambda: (os.dup2(reader, 0), os.close(writer)))
+    with open(reader, "rb") as unread, open(writer, "wb", buffering=0) as pipe:
+        for piece in (b"one", b"two", b"three"):
+            pipe.write(piece)
+            commands.wait_until(lambda: not select.select([unread], [], [], 0)[0])
+    assert command.wait().code == 0
+    assert secrets_of(at_hand)["slow"] == b"onetwothree"
+
+
 def test_set_generates_strips_and_guards_against_a_failed_producer(at_hand):
     run("set", "random", "--generate", "--length", "40")
     run("set", "stripped", "--strip", stdin=" x \r\n")
     assert "--allow-empty" in fails(InvalidInput, "set", "db/password")
-    run("set", "api/token", "--allow-empty")
+    assert run("set", "api/token", "--allow-empty").stderr == ""
+    assert "is empty" in run("set", "api/token").stderr
     secrets = secrets_of(at_hand)
     assert re.fullmatch(b"[A-Za-z0-9]{40}", secrets.pop("random"))
     assert secrets == {"stripped": b"x", "db/password": b"s3cret", "api/token": b""}
@@ -160,6 +179,8 @@ def test_set_generates_strips_and_guards_against_a_failed_producer(at_hand):
     ("error", "arguments"),
     [
         *((InvalidInput, ["set", path]) for path in ("/a", "a//b", "../a", "..data", "a\nb", "x" * 256)),
+        (InvalidInput, ["set", "unassigned-\u0378"]),
+        (InvalidInput, ["mv", "api/token", "unassigned-\u0378"]),
         (InvalidInput, ["set", "a", "--expires", "31/01/2031"]),
         (InvalidInput, ["set", "a", "--description", "\udcff"]),
         (InvalidInput, ["set", "a", "--from-file", "/"]),
@@ -169,6 +190,7 @@ def test_set_generates_strips_and_guards_against_a_failed_producer(at_hand):
         (Conflict, ["mv", "db/password", "api/token"]),
         (Conflict, ["mv", "db/password", "api", "--force"]),
         (NotFound, ["mv", "none", "api/token", "--force"]),
+        (UsageError, ["mv", "api/token", "api/token", "--force"]),
         (NotFound, ["rm", "db"]),
         (NotFound, ["get", "none"]),
     ],
