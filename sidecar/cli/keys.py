@@ -177,14 +177,18 @@ def _operation(event: str, target: Target) -> Iterator[_Operation]:
 def _envelope_to_change(envelopes: list[Envelope], envelope_id: str | None, key: UnlockKey) -> Envelope:
     in_use = find_envelope(envelopes, key.envelope)
     plain = [envelope for envelope in envelopes if envelope.kind == "passphrase"]
+    # Whoever types a passphrase with a YubiKey or key file may well mean that one, and not a colleague's.
+    candidates = plain + [in_use] * (in_use.kind in ("keyfile", "yubikey") and _has_passphrase(in_use))
     if envelope_id is not None:
         chosen = find_envelope(envelopes, envelope_id)
     elif in_use in plain or (not plain and _has_passphrase(in_use)):
         chosen = in_use
-    elif len(plain) == 1:
-        chosen = plain[0]
-    elif plain:
-        raise UsageError(f"the vault has several passphrases: {_all_named(plain)}", "choose one with --id")
+    elif len(candidates) == 1:
+        chosen = candidates[0]
+    elif candidates:
+        raise UsageError(
+            f"the vault has several passphrases: {_all_named(candidates)}", "choose one with --id"
+        )
     else:
         raise NotFound("the vault has no passphrase envelope", "add one: hushfs keys add passphrase")
     if not _has_passphrase(chosen):

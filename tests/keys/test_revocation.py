@@ -118,6 +118,12 @@ def test_among_several_passphrases_only_the_chosen_one_changes(vault, scratch):
     assert [opens(vault, stdin=each) for each in (PASSPHRASE, OTHER, NEWEST)] == [True, False, True]
 
 
+def test_the_holder_of_a_yubikey_does_not_replace_someone_elses_passphrase_unasked(vault, yubikey):
+    own, _ = add(vault, "yubikey", answers=OTHER)
+    assert own in fails(UsageError, *CHANGE, "--vault", vault, stdin=f"{OTHER}\n{NEWEST}")
+    assert opens(vault, stdin=PASSPHRASE)
+
+
 @pytest.mark.parametrize("kind", ["keyfile", "yubikey", "emergency"])
 def test_the_passphrase_of_a_combined_factor_changes_and_its_other_parts_stay(kind, vault, scratch, yubikey):
     answers = EMERGENCY_ANSWERS if kind == "emergency" else f"{OTHER}\n"
