@@ -21,6 +21,9 @@ _ASSIGNMENT = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+#: A full line of `openssl rand -base64` or of `base64`, and a last line.
+_WRAPPED_BASE64 = re.compile(rb"[A-Za-z0-9+/]{64}(?:[A-Za-z0-9+/]{12})?")
+_PADDED = re.compile(r"[A-Za-z0-9+/]+==?")
 _COMMENT = re.compile(r"\s#")
 _SINGLE_ESCAPE = re.compile(r"\\([\\'])")
 _DOUBLE_ESCAPE = re.compile(r"""\\([\\'"abfnrtv])""")
@@ -35,7 +38,8 @@ _LITERAL_BREAKERS = re.compile(r"['\r]|\\\\|\\\Z")
 
 def parse(text: str) -> Found:
     """`text` has only \\n for line endings."""
-    secrets, notes = [], []
+    secrets: list[Secret] = []
+    notes = []
     lines: dict[str, int] = {}
     line, counted_to, position = 1, 0, 0
     while (position := _skip_gap(text, position)) < len(text):
@@ -50,7 +54,7 @@ def parse(text: str) -> Found:
         key, position = match["key"], match.end()
         if key in lines:
             raise found.duplicate_key(key, line, lines[key])
-        if _is_base64_tail(match):
+        if _is_base64_tail(match, secrets[-1].value if secrets else b""):
             raise InvalidInput(
                 f"line {line} looks like the end of a value that spans lines", "put that value in quotes"
             )
@@ -92,9 +96,11 @@ def _skip_gap(text: str, position: int) -> int:
     return gap.end() if gap else position
 
 
-def _is_base64_tail(match: re.Match[str]) -> bool:
-    """Padding reads as an assignment, which would print part of a secret as a name."""
+def _is_base64_tail(match: re.Match[str], previous: bytes) -> bool:
+    """Padding reads as an assignment, which would cut a secret short and print its end as a name."""
     key = match["key"]
+    if _WRAPPED_BASE64.fullmatch(previous) and _PADDED.fullmatch(match[0]) and len(match[0]) % 4 == 0:
+        return key != key.upper() or match["bare"] == "="
     return match["bare"] == "=" and len(key) % 4 == 2 and key not in (key.upper(), key.lower())
 
 

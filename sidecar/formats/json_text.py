@@ -10,11 +10,13 @@ from sidecar.errors import InvalidInput
 from sidecar.formats import found
 from sidecar.vault.layout import MAX_ENTRIES
 
-# An unclosed string or comment runs to the end, so that no character is scanned twice.
+# An unclosed string or comment runs to the end, so that the time stays linear.
+_COMMENT = r"(?://|\#)[^\n]*+|/\*.*?(?:\*/|\Z)"
+_GAP = rf"(?:\s++|{_COMMENT})*+"
 _TOKEN = re.compile(
-    r"""(?P<string>"(?:[^"\\]++|\\.)*+"?)(?P<colon>\s*+:)?
-      | (?P<comment>(?://|\#)[^\n]*+|/\*.*?(?:\*/|\Z))
-      | (?P<last_comma>,(?=\s*+[\]}])) | (?P<open>[\[{]) | (?P<close>[\]}]) | ,""",
+    rf"""(?P<string>"(?:[^"\\]++|\\.)*+"?)(?P<colon>(?={_GAP}:))?
+      | (?P<comment>{_COMMENT})
+      | (?P<last_comma>,(?={_GAP}[\]}}])) | (?P<open>[\[{{]) | (?P<close>[\]}}]) | ,""",
     re.VERBOSE | re.DOTALL,
 )
 #: Room for a full vault whose entries are objects with a few fields each.
