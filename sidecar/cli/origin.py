@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ _SWITCHES = {
     "recovery": "Open FILE with its recovery phrase.",
     "emergency": "Open FILE with passphrase, witness phrase and anchor.",
 }
+_FACTOR_FLAG = re.compile(rf"--(?={'|'.join(('passphrase-file', 'keyfile', *_SWITCHES))})")
 _COLUMNS = {"table": "--table", "name": "--name-column", "value": "--value-column"}
 
 
@@ -132,9 +134,10 @@ def _name(path: str) -> str:
 
 @contextlib.contextmanager
 def _about(path: str) -> Iterator[None]:
-    """Two vaults are in play, so each error says that it is about this one."""
+    """Two vaults are in play, so each error says that it is about this one, and names its flags."""
     try:
         yield
     except HushfsError as error:
         error.message = f"cannot import {_name(path)}: {error.message}"
+        error.hint = _FACTOR_FLAG.sub("--from-", error.hint)
         raise
