@@ -14,7 +14,7 @@ from sidecar.cli.enrolling import CostFlags
 from sidecar.cli.options import FILE, VaultOptions, vault_options
 from sidecar.errors import UsageError
 from sidecar.formats import dotenv, dvb_export, json_text, keyp, plain, readers, selection
-from sidecar.formats.found import Secret, listed
+from sidecar.formats.found import MAX_TEXT_BYTES, Secret, listed
 from sidecar.paths import Glob, normalize_prefix
 from sidecar.text import counted, printable
 from sidecar.vault import files, recovery
@@ -148,12 +148,12 @@ def _write_dvb(file: str, secrets: list[Secret], keys: _NewKeys) -> None:
 
 def _write_keyp(file: str, secrets: list[Secret], keys: _NewKeys) -> None:
     keyp.check(secrets)
-    files.create_file(file, keyp.dump(secrets, enrolling.new_passphrase(keys.passphrase_file, keys.strict)))
+    _write_text(file, keyp.dump(secrets, enrolling.new_passphrase(keys.passphrase_file, keys.strict)))
 
 
 def _write_dotenv(file: str, secrets: list[Secret], _: _NewKeys) -> None:
     values = {secret.name: secret.value for secret in secrets}
-    _write_plaintext(file, dotenv.dump(values))
+    _write_text(file, dotenv.dump(values))
     for caution in dotenv.cautions(values):
         output.warn(caution)
     if odd := [name for name in values if not _VARIABLE.fullmatch(name)]:
@@ -161,7 +161,7 @@ def _write_dotenv(file: str, secrets: list[Secret], _: _NewKeys) -> None:
 
 
 def _write_json(file: str, secrets: list[Secret], _: _NewKeys) -> None:
-    _write_plaintext(file, json_text.dump({secret.name: secret.value for secret in secrets}))
+    _write_text(file, json_text.dump({secret.name: secret.value for secret in secrets}))
 
 
 _WRITERS = {
@@ -173,11 +173,15 @@ _WRITERS = {
 }
 
 
-def _write_plaintext(file: str, data: bytes) -> None:
+def _write_text(file: str, data: bytes) -> None:
     if file == _STDOUT:
         output.write_bytes(data)
     else:
         files.create_file(file, data)
+    if len(data) > MAX_TEXT_BYTES:
+        output.warn(
+            f"hushfs cannot import this again, as it is over {MAX_TEXT_BYTES >> 20} MiB; --only splits it"
+        )
 
 
 def _warn_of_lost_metadata(kind: str, secrets: list[Secret]) -> None:

@@ -23,6 +23,8 @@ SEGMENT = "[a-z][a-z0-9-]*"
 
 _RESERVED = re.compile(rf"(?:_test|__{SEGMENT})(?:/|\Z)")
 _WRAPPED_KEY_BYTES = 72
+#: Over 300 bytes for each entry of a full vault.
+_MAX_INDEX_BYTES = 64 << 20
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
 T = TypeVar("T")
 
@@ -118,7 +120,8 @@ def parse(data: bytes) -> UnverifiedVault:
         raise _damaged("it goes on after its last value")
     if len(envelope_text) > MAX_ENVELOPE_BYTES:
         raise LimitExceeded(f"the envelopes of {WHAT} take more than 1 MiB")
-    found.check_text_size(len(index_text))
+    if len(index_text) > _MAX_INDEX_BYTES:
+        raise LimitExceeded(f"the index of {WHAT} takes more than {_MAX_INDEX_BYTES >> 20} MiB")
     digest = hashlib.sha256(data[4:17] + salt)
     for text in (envelope_text, index_text):
         digest.update(len(text).to_bytes(8, "little") + text)

@@ -10,7 +10,8 @@ from sidecar.errors import InvalidInput, LimitExceeded, Unsupported
 from sidecar.vault.layout import MAX_ENTRIES, MAX_FILE_BYTES, MAX_METADATA_BYTES, MAX_VALUE_BYTES
 from sidecar.vault.store import NO_METADATA, Metadata
 
-MAX_TEXT_BYTES = 128 << 20
+#: Text is parsed whole, in several times its size. This has room for the largest value, in base64.
+MAX_TEXT_BYTES = 32 << 20
 MAX_NESTING = 32
 #: Far more than a path can keep, but it stops a long key from being repeated for every child.
 MAX_NAME_CHARACTERS = 4096

@@ -10,7 +10,7 @@ import msgspec
 
 from sidecar.errors import VaultTampered
 from sidecar.formats import directory, sealed
-from sidecar.formats.found import Found
+from sidecar.formats.found import MAX_TEXT_BYTES, Found
 from sidecar.vault import crypto
 from sidecar.vault.credentials import Credentials
 
@@ -19,8 +19,6 @@ _WHAT = "the meao store"
 _STORE = "credentials.enc"
 _DATA_KEY = "keys/credentials.dek.enc"
 _SALT = "keys/kek.salt"
-#: A byte takes up to four characters in this format, and eight bytes more once it is parsed.
-_MAX_FILE_BYTES = 32 << 20
 
 
 class _Buffer(msgspec.Struct, frozen=True):
@@ -88,7 +86,7 @@ def read(home: Path, credentials: Credentials) -> Found:
 
 
 def _load(path: Path, shape: type[T]) -> T:
-    return sealed.decode_json(directory.read_file(str(path), _MAX_FILE_BYTES), shape, str(path))
+    return sealed.decode_json(directory.read_file(str(path), MAX_TEXT_BYTES), shape, str(path))
 
 
 def _data_key(home: Path, credentials: Credentials) -> bytes:

@@ -18,7 +18,15 @@ from mnemonic import Mnemonic
 from nacl.bindings import crypto_aead_xchacha20poly1305_ietf_decrypt as open_xchacha
 
 from sidecar import paths
-from sidecar.errors import Conflict, InvalidInput, NotFound, Unsupported, UsageError, WrongCredential
+from sidecar.errors import (
+    Conflict,
+    FactorUnavailable,
+    InvalidInput,
+    NotFound,
+    Unsupported,
+    UsageError,
+    WrongCredential,
+)
 from sidecar.formats import detection, dotenv, dvb, dvb_export, json_text, keyp
 from sidecar.formats.found import Secret
 from sidecar.observe.audit import user_log_path
@@ -28,7 +36,7 @@ from tests.formats import builders
 from tests.formats.builders import THEIRS
 from tests.formats.rig import answering, parsed, values
 from tests.support.commands import fails, hushfs
-from tests.support.vaults import CHEAP, editing, make_vault, secrets_of, write_private
+from tests.support.vaults import CHEAP, PASSPHRASE, editing, make_vault, put, secrets_of, write_private
 
 SECRETS = {"team/db/password": "s3cr'et $é\r\n".encode(), "team/api/token": b"t0ken"}
 META = Metadata('the "main" one', "https://example.test/", "2031-02-03", "by hand", "pg")
@@ -247,3 +255,25 @@ def test_a_keyp_export_field_by_field():
         iv, ciphertext + tag, None
     )
     assert json.loads(plaintext) == {name: value.decode() for name, value in SECRETS.items()}
+
+
+@pytest.mark.parametrize("kind", ["hushfs", "dvb", "keyp"])
+def test_the_vaults_own_passphrase_never_becomes_the_exports_by_mistake(kind, source, scratch):
+    answers = f"{PASSPHRASE}\n{THEIRS}\n"  # the first is not asked for, as a passphrase file is at hand
+    assert "more lines" in fails(InvalidInput, "export", scratch / "out", "--format", kind, stdin=answers)
+    assert not (scratch / "out").exists()
+
+
+def test_a_hint_about_the_imported_vault_names_its_own_flags(source, scratch, empty):
+    hushfs("export", scratch / "out", "--new-keyfile", scratch / "key")
+    line = fails(FactorUnavailable, "import", scratch / "out", "--vault", empty)
+    assert "it opens with: --from-recovery, --from-keyfile" in line
+
+
+def test_the_largest_value_comes_back_and_a_larger_export_says_that_it_would_not(source, scratch, empty):
+    large = b"x" * layout.MAX_VALUE_BYTES
+    put(source, {"a": large, "b": large})
+    assert b"cannot import" in hushfs("export", scratch / "all.json", "--plaintext").stderr
+    assert b"cannot import" not in hushfs("export", scratch / "a.json", "--plaintext", "--only", "a").stderr
+    hushfs("import", scratch / "a.json", "--vault", empty)
+    assert secrets_of(empty) == {"a": large}

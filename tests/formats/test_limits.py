@@ -53,7 +53,7 @@ def test_costs_in_a_settings_file_are_bounded(scratch):
     refusal(builders.sqlcipher(scratch / "aidbx", {}, claimed_memory=1 << 30))
 
 
-@pytest.mark.parametrize(("head", "size"), [(b"A=", 129 << 20), (b"DVB1\1", (1 << 30) + 1)])
+@pytest.mark.parametrize(("head", "size"), [(b"A=", (32 << 20) + 1), (b"DVB1\1", (1 << 30) + 1)])
 def test_a_large_file_is_refused_unread(tmp_path, head, size):
     with open(tmp_path / "large", "wb") as file:
         file.write(head)
