@@ -46,7 +46,7 @@ def test_the_last_good_value_is_served_for_max_stale_and_then_eio(doomed, mounte
     assert daemon.metric("hushfs_source_up", source="team") == 0
     assert daemon.metric("hushfs_opens_total", source="team", result="error") >= 1
     assert daemon.audit("open", path=REMOTE, result="error")
-    assert words in daemon.log()
+    assert "team is down" in daemon.log()
     assert_the_rest_works(daemon)
 
     if recover:

@@ -122,7 +122,7 @@ def test_it_is_gone_on_lock_and_back_on_unlock(rendering, url_template, vault, p
 
 
 def test_opening_it_auto_unlocks_after_an_idle_lock(rendering, url_template):
-    daemon = rendering(url_template, idle_timeout="1s", auto_unlock=True)
+    daemon = rendering(url_template, idle_timeout="2s", auto_unlock=True)
     daemon.wait_for_state("locked")
     assert daemon.read("app/url") == b"postgres://app:s3cret@db\n"
 
