@@ -7,8 +7,9 @@ import re
 import tomllib
 from typing import Any
 
-from sidecar.errors import InvalidInput
+from sidecar.errors import InvalidInput, LimitExceeded
 from sidecar.formats import found
+from sidecar.vault.layout import MAX_ENTRIES
 
 # An unclosed string runs to the end, so that no character is scanned twice.
 _TOKEN = re.compile(
@@ -47,11 +48,12 @@ def parse(text: str, *, as_typed: bool = True, keys_per_entry: int = 1) -> dict[
 def _find_literals(text: str, keys_per_entry: int) -> list[tuple[int, int]]:
     """Where the unquoted values are. Stops at nesting, by brackets or by dotted keys, past the limit."""
     spans, brackets = [], []
-    expects_value, dots, scalars = False, 0, 0
+    expects_value, dots, scalars, tables = False, 0, 0, 0
     for count, token in enumerate(_TOKEN.finditer(text)):
         kind, mark = token.lastgroup, text[token.start()]
         if kind == "bare" and not expects_value:
             dots += token[0].count(".")
+            tables += token[0].count(".")
         elif kind in ("bare", "string"):
             scalars += expects_value
             if kind == "bare" and _LITERAL.fullmatch(token[0]):
@@ -60,7 +62,9 @@ def _find_literals(text: str, keys_per_entry: int) -> list[tuple[int, int]]:
             expects_value, dots = True, 0
         elif mark == "{" or (mark == "[" and expects_value):
             brackets.append(mark)
-            expects_value = mark == "["
+            expects_value, tables = mark == "[", tables + 1
+        elif mark == "[":
+            tables += not text.startswith("[", token.end())
         elif mark in "]}" and brackets:
             brackets.pop()
         elif mark == ",":
@@ -69,5 +73,9 @@ def _find_literals(text: str, keys_per_entry: int) -> list[tuple[int, int]]:
             expects_value, dots = False, 0
         if len(brackets) + dots >= found.MAX_NESTING:
             raise found.too_deep(found.line_at(text, token.start()))
+        if tables > MAX_ENTRIES:  # tomllib takes a kilobyte for each, and ".a" makes one
+            raise LimitExceeded(
+                f"there are more than {MAX_ENTRIES} tables, lists and dots in keys", "split it"
+            )
         found.check_totals(max(count // _TOKENS_PER_KEY, scalars) // keys_per_entry)
     return spans

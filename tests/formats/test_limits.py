@@ -25,6 +25,7 @@ BOMBS = {
     "yaml aliases of a long value": lambda: f"a: &a {'x' * 100_000}\nb: [{'*a,' * 5000}]",
     "toml nesting": lambda: "[t]\na = " + "[" * 200_000,
     "toml dotted key": lambda: "[t]\n" + "a." * 100_000 + "a = 1",
+    "toml tables by dots": lambda: "".join(f"[t{i}{'.a' * 30}]\n" for i in range(7000)),
     "a long key above many": lambda: f'{{"{"k" * 100_000}": [{"1," * 5000}1]}}',
     "dvb memory": lambda: builders.dvb({}, claimed_cost=(1 << 21, 1, 1)),
     "dvb passes": lambda: builders.dvb({}, claimed_cost=(64, 1 << 31, 1)),
