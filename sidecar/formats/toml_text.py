@@ -56,7 +56,8 @@ def _find_literals(text: str, keys_per_entry: int) -> list[tuple[int, int]]:
             tables += token[0].count(".")
         elif kind in ("bare", "string"):
             scalars += expects_value
-            if kind == "bare" and _LITERAL.fullmatch(token[0]):
+            # Straight after a quote it is a mistake, which one more quote could turn into a string.
+            if kind == "bare" and _LITERAL.fullmatch(token[0]) and text[token.start() - 1] != '"':
                 spans.append(token.span())
         elif mark == "=":
             expects_value, dots = True, 0
