@@ -147,14 +147,18 @@ def test_one_passphrase_opens_everything_when_the_token_is_in_the_vault(
     team.put("db", password="first")
     with editing(vault) as opened:
         opened.put("bao/token", (first := team.token).encode())
-    daemon = mounted(team.table(token_secret="bao/token", max_stale=0))
+    daemon = mounted(team.table(token_secret="bao/token"))
     assert daemon.read("team/db/password") == b"first"
 
+    with editing(vault) as opened:
+        opened.put("bao/token", b"mistyped")
+    wait_until(lambda: source_status(daemon, "team")["problem"])
+    assert daemon.read("team/db/password") == b"first"
     with editing(vault) as opened:
         opened.put("bao/token", team.issue_token().encode())
     team.bao.call("POST", "auth/token/revoke", token=first)
     team.put("db", password="second")
-    wait_until(lambda: daemon.read("team/db/password") == b"second")
+    wait_for(daemon, "team/db/password", b"second", meanwhile=b"first")
 
     assert daemon.memory_holds(team.token.encode())
     daemon.client.call("lock", source="main")
