@@ -32,6 +32,9 @@ def _running(*command: object, env: dict[str, str] | None = None) -> Iterator[su
             yield process
         finally:
             process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(5)
+            process.kill()
 
 
 class Hushfs:
@@ -65,15 +68,23 @@ class Gocryptfs:
         self._cipher.mkdir()
         self._command = ["gocryptfs", "-q", "-passfile", write_private(directory / "passphrase", PASSPHRASE)]
         run(*self._command, "-init", self._cipher)
-        with _running(*self._command, "-fg", self._cipher, self.mount):
+        with self._mounting():
             wait_until(self.mount.is_mount)
             write_tree(self.mount, secrets)
 
     @contextlib.contextmanager
     def serving(self) -> Iterator[subprocess.Popen[bytes]]:
-        with _running(*self._command, "-fg", self._cipher, self.mount) as process:
+        with self._mounting() as process:
             await_value(self.mount / FIRST, self.secrets[FIRST])
             yield process
+
+    @contextlib.contextmanager
+    def _mounting(self) -> Iterator[subprocess.Popen[bytes]]:
+        with _running(*self._command, "-fg", self._cipher, self.mount) as process:
+            try:
+                yield process
+            finally:  # so soon after its start, a signal would leave a dead mount
+                subprocess.run(["fusermount3", "-u", "-z", self.mount], **_QUIET)
 
 
 class Agent:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 import click
 
 from sidecar import locations
-from sidecar.errors import ConfigError
+from sidecar.errors import ConfigError, InvalidInput
+from sidecar.text import decode_text
 
 Command = Callable[..., Any]
 
@@ -27,14 +29,19 @@ def find_socket(named: str | None, config: str | None = None) -> str:
 
 def _configured(config: str | None) -> str | None:
     path = config or os.environ.get("HUSHFS_CONFIG") or locations.default_config()
-    if not os.path.isfile(path):
+    if not os.access(path, os.R_OK) or not os.path.isfile(path):
         return None
     from sidecar.config.toml_file import parse_toml, read_config_bytes
 
+    # That line alone, as a typo elsewhere must neither keep anyone from locking nor lock another daemon.
     try:
-        value = parse_toml(read_config_bytes(path), path)[1].get("socket")
-    except ConfigError:  # a typo in the config must not keep anyone from locking
-        return None
+        text = decode_text(read_config_bytes(path), path)
+        line = re.search(
+            r"""^[ \t]*["']?socket["']?[ \t]*=[^\r\n]*""", text.replace("\r", "\n"), re.MULTILINE
+        )
+    except InvalidInput as error:
+        raise ConfigError(error.message, "name the socket with --socket") from None
+    value = parse_toml(line[0].encode(), path)[1]["socket"] if line else None
     if not isinstance(value, str) or not value or "\0" in value:
         return None
     return os.path.join(os.path.dirname(path), os.path.expanduser(value))

@@ -75,7 +75,8 @@ def _print_status(status: dict[str, Any]) -> None:
 def lock_command(source: str | None, socket: str | None, config: str | None) -> None:
     """Lock now, and stay locked even with --auto-unlock.
 
-    When it returns, the keys are gone and no descriptor gives another byte.
+    When it returns, the keys are gone and no descriptor gives another byte. In mode files, the
+    files are removed, but a descriptor that is open already still reads.
     """
     Client(find_socket(socket, config)).call("lock", source=source)
     output.say(f"Locked {source}." if source else "Locked.")

@@ -111,6 +111,7 @@ class _Explainer:
             "mode": None if is_directory else f"{mode:04o}",
             "source": None if own else self._source(path),
             "inputs": self._inputs(own, path)[0] if own else None,
+            "from": own.from_ if own else None,
             "rules": self._rules(path),
             "templates": [] if own else [reach for each in templates if (reach := self._reach(each, path))],
         }
@@ -169,7 +170,7 @@ def _print(facts: Facts) -> None:
         lines.append(f"  source: {source['name']} ({source['type']}, access = {source['access']})")
         lines += [f"    {kind}: {', '.join(source[kind])}" for kind in ("declared", "effective")]
     if facts["inputs"] is not None:
-        lines.append(f"  rendered from: {', '.join(facts['inputs']) or 'nothing that is known from here'}")
+        lines.append(f"  rendered from: {', '.join(facts['inputs']) or facts['from'] or 'computed paths'}")
     for template in facts["templates"]:
         how = "holds it" if template["certain"] else "computes paths, and may hold it"
         grants = [_who(rule) for rule in template["rules"] if "read" in rule["access"]]

@@ -10,46 +10,46 @@ import subprocess
 import sys
 
 import trio
+from msgspec.structs import asdict
 
 from sidecar import errors
-from sidecar.cli.options import VaultOptions
+from sidecar.cli.serve_settings import Settings
 from sidecar.daemon.local import LocalSource
 from sidecar.errors import FactorUnavailable
 
 
-class FirstUnlock:
-    def __init__(self, socket: str, options: VaultOptions, flagged_source: str) -> None:
-        self._socket = socket
-        self._options = options
-        self._flagged_source = flagged_source
-
-    async def ask(self, source: LocalSource) -> str | None:
-        """Raises if the answer is wrong. Returns why the source stays locked, if there was no answer."""
-        factors = self._options.factors if source.name == self._flagged_source else source.config.factors
-        flags = [f"--{name}" for name in ("recovery", "emergency") if getattr(factors, name)]
-        if source.config.passphrase_file and not flags:
-            return f"it waits for {source.config.passphrase_file}"
-        can_ask = _has_answers()
-        if not can_ask and not flags and "keychain" not in source.methods:
-            return "run `hushfs unlock`"
-        flags += ["--config", path] if (path := self._options.config_path) else []
-        command = [sys.executable, "-P", "-m", "sidecar", "unlock", source.name, "--json", *flags]
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(_cancel_once_loaded, source, nursery.cancel_scope)
-            result = await trio.run_process(
-                [*command, "--socket", self._socket],
-                stdin=None if can_ask else subprocess.DEVNULL,
-                start_new_session=not can_ask,
-                capture_stdout=True,
-                check=False,
-                deliver_cancel=_interrupt,
-            )
-            nursery.cancel_scope.cancel()
-            failure = _failure(result)
-            if failure and (factors or not isinstance(failure, FactorUnavailable)):
-                raise failure
-            return f"{failure.message}; run `hushfs unlock`" if failure else None
-        return None
+async def ask_user(settings: Settings, source: LocalSource) -> str | None:
+    """Raises if the answer is wrong. Returns why the source stays locked, if there was no answer."""
+    one_time = settings.one_time_factors.get(source.name)
+    if source.config.passphrase_file and not one_time:
+        return f"it waits for {source.config.passphrase_file}"
+    factors, can_ask = one_time or source.config.factors, bool(one_time) or _has_answers()
+    if not can_ask and "keychain" not in source.methods:
+        return "run `hushfs unlock`"
+    command = [sys.executable, "-P", "-m", "sidecar", "unlock", source.name, "--json"]
+    flags = asdict(factors) | {"socket": settings.socket, "config": settings.file and settings.file.path}
+    command += (
+        f"--{name.replace('_', '-')}" + f"={value}" * (value is not True)
+        for name, value in flags.items()
+        if value
+    )
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_cancel_once_loaded, source, nursery.cancel_scope)
+        result = await trio.run_process(
+            command,
+            stdin=None if can_ask else subprocess.DEVNULL,
+            close_fds=False,  # for --passphrase-file <(command)
+            start_new_session=not can_ask,
+            capture_stdout=True,
+            check=False,
+            deliver_cancel=_interrupt,
+        )
+        nursery.cancel_scope.cancel()
+        failure = _failure(result)
+        if failure and (factors or not isinstance(failure, FactorUnavailable)):
+            raise failure
+        return f"{failure.message}; run `hushfs unlock`" if failure else None
+    return None
 
 
 def _has_answers() -> bool:

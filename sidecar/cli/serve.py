@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import signal
 import sys
 from typing import Any
 
 import click
-from msgspec.structs import replace
 
-from sidecar import paths
 from sidecar.cli.connecting import find_socket, socket_option
 from sidecar.cli.options import FILE, VaultOptions, vault_options
+from sidecar.cli.serve_settings import Settings
 from sidecar.config.checks import parse_address
-from sidecar.config.load import ConfigFile, load_config
-from sidecar.config.model import Config, FileSourceConfig
+from sidecar.config.model import FileSourceConfig
 from sidecar.daemon.head_start import HeadStart
-from sidecar.daemon.tracking import TrackedFile
 from sidecar.durations import parse_duration
-from sidecar.errors import ConfigError, InvalidInput, Unsupported, UsageError
+from sidecar.errors import InvalidInput, Unsupported, UsageError
 
 
 def _duration(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
@@ -76,39 +74,21 @@ def serve_command(mount: str, socket: str | None, options: VaultOptions, **flags
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # as PID 1 it would otherwise be ignored
     signal.signal(signal.SIGHUP, lambda *_: None)
     _occupy_standard_descriptors()
-    flags["audit_log"] = flags["audit_log"] and os.path.abspath(flags["audit_log"])
-    overrides = {name: value for name, value in flags.items() if value not in (None, ())}
-    mount, socket = _resolve(mount), find_socket(socket, options.config_path)
-
-    def settle(loaded: ConfigFile) -> ConfigFile:
-        config = replace(options.completed(loaded.config), **overrides)
-        _check(config, mount, [socket, loaded.path])
-        return replace(loaded, config=config)
-
-    config_path = options.config_path and os.path.abspath(options.config_path)
-    tracked = TrackedFile(config_path) if config_path else None
-    config_file = settle(options.config_file)
-    config = config_file.config
-    files = [source for source in config.sources if isinstance(source, FileSourceConfig)]
-    is_prompted = options.factors.recovery or options.factors.emergency
+    settings = Settings(mount, find_socket(socket, options.config_path), options, flags)
+    config, one_time = settings.first.config, settings.one_time_factors
     head_starts = {
-        source.name: HeadStart(source, strict=config.strict, unlock=not is_prompted or source is not files[0])
-        for source in files
+        source.name: HeadStart(source, strict=config.strict, unlock=source.name not in one_time)
+        for source in config.sources
+        if isinstance(source, FileSourceConfig)
     }
 
-    from sidecar.cli.first_unlock import FirstUnlock
+    from sidecar.cli.first_unlock import ask_user
     from sidecar.daemon import run
 
-    ask_user = FirstUnlock(socket, options, files[0].name if files else "").ask
+    ask = functools.partial(ask_user, settings)
     run.serve(
         run.Plan(
-            mount,
-            socket,
-            config_file,
-            head_starts,
-            tracked,
-            lambda: settle(load_config(config_path or "")),
-            ask_user,
+            settings.mount, settings.socket, settings.first, head_starts, settings.file, settings.reload, ask
         )
     )
 
@@ -118,25 +98,3 @@ def _occupy_standard_descriptors() -> None:
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(descriptor)
-
-
-def _resolve(mount: str) -> str:
-    if not mount:
-        raise UsageError("MOUNT is empty", "name a directory")
-    return mount if mount.startswith("/dev/fd/") else os.path.realpath(mount)
-
-
-def _check(config: Config, mount: str, own_files: list[str]) -> None:
-    if config.auto_unlock and config.consume_passphrase:
-        raise UsageError("auto-unlock needs the passphrase file that consume-passphrase removes", "drop one")
-    if mount.startswith("/dev/fd/") and config.mode != "mount":
-        raise UsageError(f"mode {config.mode} needs a directory, not {mount}", "use --mode mount")
-    tables = (config, *config.sources, *config.templates)
-    own_files += [source.path for source in config.sources if isinstance(source, FileSourceConfig)]
-    for table in tables:
-        names = (name for name in table.__struct_fields__ if name.endswith(("file", "audit_log")))
-        own_files += [getattr(table, name) for name in names]
-    for path in filter(None, own_files):
-        # The daemon would wait for its own answer.
-        if config.mode == "mount" and paths.is_within(os.path.abspath(path), mount):
-            raise ConfigError(f"{path} lies under the mount {mount}", "keep it elsewhere")

@@ -81,6 +81,8 @@ def _try(client: Client, source: SourceStatus, options: VaultOptions, via: str |
     except HushfsError as error:
         return error
     output.say(f"Unlocked {source.name}.")
+    if problem := _sources(client, source.name)[0].problem:
+        output.warn(f"{source.name} has a problem: {problem}")
     return None
 
 

@@ -7,7 +7,7 @@ import fcntl
 import os
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from sidecar.daemon.client import is_trusted
 from sidecar.errors import AddressUnavailable
@@ -17,11 +17,11 @@ _ANOTHER = "name another with --socket"
 
 
 @contextlib.contextmanager
-def control_socket(path: str) -> Iterator[socket.socket]:
+def control_socket(path: str, warn: Callable[[str], None]) -> Iterator[socket.socket]:
     with contextlib.ExitStack() as cleanup:
         try:
             make_private_directories(os.path.dirname(path))
-            _check_directory(path)
+            _check_directory(path, warn)
             _claim(path, cleanup)
             listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))
             os.fchmod(
@@ -36,10 +36,12 @@ def control_socket(path: str) -> Iterator[socket.socket]:
         yield listener
 
 
-def _check_directory(path: str) -> None:
+def _check_directory(path: str, warn: Callable[[str], None]) -> None:
     directory = os.path.dirname(path)
     if not is_trusted(os.lstat(directory).st_uid, path):
         raise AddressUnavailable(f"{directory} belongs to another user", _ANOTHER)
+    if (mode := os.stat(directory).st_mode) & 0o022 and not mode & stat.S_ISVTX:
+        warn(f"others can remove the control socket from {directory}; put it in a directory of its own")
 
 
 def _claim(path: str, cleanup: contextlib.ExitStack) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from typing import Any
 
@@ -12,7 +13,7 @@ from sidecar import errors
 from sidecar.config.model import FileSourceConfig
 from sidecar.daemon.head_start import HeadStart, is_at_hand
 from sidecar.daemon.source import Owner, Source
-from sidecar.errors import HushfsError, KeyRevoked, VaultNotFound
+from sidecar.errors import HushfsError, KeyRevoked, VaultLocked, VaultNotFound
 from sidecar.formats.stores import detect_store
 from sidecar.keeper import wire
 from sidecar.keeper.client import Keeper, KeeperGone
@@ -60,9 +61,13 @@ class LocalSource(Source):
                 "bind its directory instead"
             )
         if self._first_keeper:
-            async with self._unlock_turn:
-                await self._unlock("start", None, self._first_keeper, began=self._head_start.began)
-            return
+            with contextlib.suppress(VaultLocked):  # someone locked it meanwhile
+                async with self._unlock_turn:
+                    if self.state.held:
+                        self._first_keeper.kill()
+                    else:
+                        await self._unlock("start", None, self._first_keeper, began=self._head_start.began)
+                        return
         preview = await self._preview(lenient=True)
         self.methods = preview.methods
         self._show_preview(preview)
@@ -114,7 +119,9 @@ class LocalSource(Source):
     def _consume_passphrase(self) -> None:
         if self._passphrase and self._owner.config.consume_passphrase:
             try:
-                os.unlink(self._passphrase.path)
+                # Not the symlink that may lead to it, which holds no secret.
+                if os.path.isfile(target := os.path.realpath(self._passphrase.path)):
+                    os.unlink(target)
             except FileNotFoundError:
                 pass
             except OSError as error:

@@ -8,16 +8,14 @@ from collections.abc import Callable
 import trio
 from msgspec.structs import replace
 
+from sidecar import errors
 from sidecar.config.load import ConfigFile
 from sidecar.config.model import Config
 from sidecar.daemon.service import Service
 from sidecar.daemon.tracking import TrackedFile
 from sidecar.errors import ConfigError, HushfsError
 
-_NEED_A_RESTART = {"sources": "[[source]]", "mode": "mode", "metrics": "metrics"} | {
-    "audit_log": "audit_log",
-    "socket": "socket",
-}
+_NEED_A_RESTART = ("sources", "mode", "metrics", "audit_log", "socket")
 #: Half a file can be valid TOML that lacks a denial, so it must lie still before it counts.
 _STILLNESS = 0.1
 
@@ -32,7 +30,8 @@ async def follow_config(service: Service, file: TrackedFile, load: Callable[[], 
             if file.seen and not file.seen.size:
                 raise ConfigError(f"{file.path} is empty", "restart to do without any setting")
             loaded = await trio.to_thread.run_sync(load, abandon_on_cancel=True)
-        except HushfsError as error:
+        except Exception as cause:
+            error = cause if isinstance(cause, HushfsError) else errors.unexpected(cause)
             if not file.has_changed():
                 failed = True
                 service.observer.reload_failed(os.path.basename(file.path), error)
@@ -51,6 +50,6 @@ async def follow_config(service: Service, file: TrackedFile, load: Callable[[], 
 
 def _without_restart(running: Config, wanted: Config, warn: Callable[[str], None]) -> Config:
     kept = {name: getattr(running, name) for name in _NEED_A_RESTART}
-    if changed := [key for name, key in _NEED_A_RESTART.items() if getattr(wanted, name) != kept[name]]:
+    if changed := [name for name in _NEED_A_RESTART if getattr(wanted, name) != kept[name]]:
         warn(f"a change of {', '.join(changed)} takes a restart; the rest applies now")
     return replace(wanted, **kept)

@@ -128,7 +128,6 @@ class RemoteSource(Source):
             with contextlib.suppress(KeeperGone, VaultLocked):
                 if login and login.version != self._login_version:
                     reply = await self._open(keeper, None, None)
-                    self._blind_spots = [""]
                 elif host.boot_time() >= self._refresh_at:
                     reply, _ = await keeper.call(wire.Refresh(), REFRESH_TIMEOUT)
                 else:

@@ -1,11 +1,11 @@
-"""Rendered files. They are made ahead of the open, for a true size, by a keeper that then ends."""
+"""One rendered file. It is made ahead of the open, so that its size is true."""
 
 from __future__ import annotations
 
 import hashlib
 import math
 import time
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import trio
 
@@ -16,9 +16,12 @@ from sidecar.daemon.tracking import TrackedFile
 from sidecar.errors import HushfsError, NotFound, SourceDown, VaultLocked
 from sidecar.fs.catalog import Catalog
 from sidecar.keeper import wire
-from sidecar.keeper.client import Keeper, start_keeper
+from sidecar.keeper.client import Keeper
 from sidecar.observe.observer import Caller, Observer
 from sidecar.vault.store import Item
+
+if TYPE_CHECKING:
+    from sidecar.daemon.renderer import Renderer
 
 RENDER_TIMEOUT = 20.0
 #: How soon a file is tried again whose keeper crashed or ran out of time.
@@ -54,13 +57,15 @@ class RenderedFile:
         self.waits_for: Source | None = None
         self._made_from: bytes | None = None
         self._lapses_at = math.inf
-        self.define(template)
-
-    def define(self, template: Template) -> None:
         self.template = template
         self.file = TrackedFile(template.file) if template.file else None
+        self._text = self.file.seen if self.file else None
         self._glob = paths.Glob(template.from_) if template.from_ else None
-        self.outdate()
+
+    def stands_for(self, template: Template) -> bool:
+        """Whether what it holds may be served under the rules that come with this definition."""
+        is_edited = self.file is not None and (self.file.has_changed() or self._text != self.file.seen)
+        return template == self.template and not is_edited
 
     def outdate(self) -> None:
         self.waits_for = self._made_from = None
@@ -107,6 +112,7 @@ class RenderedFile:
 
     async def render(self, keeper: Keeper) -> None:
         asked: dict[str, object] = {}
+        text = self.file.seen if self.file else None
         outline, locks, value, problem = self._outline(), self._renderer.locks, None, None
         try:
             value = await self._converse(keeper, asked)
@@ -123,6 +129,7 @@ class RenderedFile:
             self._is_open = False
             return
         self.inputs, self._made_from = tuple(sorted(asked)), self._fingerprint(asked, outline)
+        self._text = text
         self.drawn_on.update(self._sources)
         self._lapses_at = host.boot_time() + _RETRY if keeper.is_killed else math.inf
         if value is not None:
@@ -212,76 +219,3 @@ class RenderedFile:
             self.outdate()
             return True
         return self._is_open and host.boot_time() > self._lapses_at
-
-
-class Renderer:
-    def __init__(self, around: Surroundings) -> None:
-        self.files: dict[str, RenderedFile] = {}
-        self.locks = 0
-        self._around = around
-        self._keeper: Keeper | None = None
-        self._wanted, self._idle = trio.Event(), trio.Event()
-        self._idle.set()
-
-    def configure(self, templates: tuple[Template, ...]) -> list[RenderedFile]:
-        """Returns the files that are gone."""
-        older, self.files = self.files, {}
-        for template in templates:
-            file = older.pop(template.path, None) or RenderedFile(template, self, self._around)
-            if file.template != template:
-                file.define(template)
-            self.files[template.path] = file
-        for file in older.values():
-            file.drop(None)
-        return list(older.values())
-
-    def update(self) -> None:
-        if self.files:
-            self._wanted.set()
-            if self._idle.is_set():
-                self._idle = trio.Event()
-
-    @property
-    def is_settled(self) -> bool:
-        return self._idle.is_set()
-
-    async def settled(self) -> None:
-        await self._idle.wait()
-
-    def drop(self, locked: Source) -> tuple[list[RenderedFile], Keeper | None]:
-        """The files that were made from a source, and the keeper that may have seen its values."""
-        self.locks += 1
-        if self._keeper:
-            self._keeper.kill()
-        dropped = [file for file in self.files.values() if locked in file.drawn_on]
-        for file in dropped:
-            file.drop(locked)
-        self.update()
-        return dropped, self._keeper
-
-    async def run(self) -> None:
-        while True:
-            await self._wanted.wait()
-            self._wanted = trio.Event()
-            for file in list(self.files.values()):
-                if file.is_outdated():
-                    await file.render(await self._live_keeper())
-            await self._end_keeper()
-            if not self._wanted.is_set():
-                self._idle.set()
-
-    async def _live_keeper(self) -> Keeper:
-        while self._keeper is None or self._keeper.is_killed:
-            await self._end_keeper()
-            try:
-                self._keeper = start_keeper(self._around.nursery)
-            except HushfsError as error:
-                self._around.observer.log.warn_once(str(error))
-                await trio.sleep(1)
-        return self._keeper
-
-    async def _end_keeper(self) -> None:
-        if self._keeper:
-            self._keeper.kill()
-            await self._keeper.exited.wait()
-            self._keeper = None

@@ -67,7 +67,10 @@ class Reporter:
             self._unmounted()
             or _first(map(self._never_loaded, service.sources.values()))
             or self._unsettled()
-            or _first(self._missing(path) or self._unusable(path) for path in service.config.require)
+            or _first(
+                self._missing(path) or self._unusable(path) or self._withheld(path)
+                for path in service.config.require
+            )
         )
         self._was_ready = obstacle is None
         return obstacle
@@ -86,7 +89,7 @@ class Reporter:
         provider = self._service.provider_of(path)
         source = provider.waits_for if isinstance(provider, RenderedFile) else self._service.source_of(path)
         obstacle = source and (self._never_loaded(source) or _locked(source))
-        return obstacle or self._missing(path) or self._unusable(path)
+        return obstacle or self._missing(path) or self._unusable(path) or self._withheld(path)
 
     def _unmounted(self) -> HushfsError | None:
         return None if self.mounted else CheckFailed("it is not mounted yet")
@@ -108,6 +111,11 @@ class Reporter:
         ):
             return None
         return NotFound(f"there is no secret {path!r}", "store it with `hushfs set`")
+
+    def _withheld(self, path: str) -> HushfsError | None:
+        if self._service.config.mode != "files" or os.path.lexists(os.path.join(self._mount, "..data", path)):
+            return None
+        return CheckFailed(f"{path!r} is not written, as no rule that fits a file lets anyone read it")
 
     def _unusable(self, path: str) -> HushfsError | None:
         item, provider = self._service.catalog.files.get(path), self._service.provider_of(path)

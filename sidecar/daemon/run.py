@@ -20,7 +20,6 @@ from sidecar.daemon.reconfigure import follow_config
 from sidecar.daemon.report import Reporter
 from sidecar.daemon.service import Service
 from sidecar.daemon.tracking import TrackedFile
-from sidecar.errors import HushfsError
 from sidecar.fs.view import Tree, View
 from sidecar.observe import http
 from sidecar.observe.log import Log
@@ -80,7 +79,7 @@ async def _start(
 ) -> None:
     config, log, nursery = service.config, service.observer.log, service.nursery
     reporter = Reporter(service, plan.mount)
-    control = cleanup.enter_context(control_socket(plan.socket))
+    control = cleanup.enter_context(control_socket(plan.socket, log.warn))
     if config.metrics is not None:
         listener = cleanup.enter_context(http.listen(config.metrics))
         reporter.metrics_address = http.address_of(listener)
@@ -120,10 +119,7 @@ async def _await_signal(signals: AsyncIterator[int], observer: Observer, running
     async for number in signals:
         if number != signal.SIGHUP:
             break
-        try:
-            observer.audit.reopen()
-        except HushfsError as error:
-            observer.log.warn(f"{error.message}; the old file stays in use")
+        observer.reopen_audit()
     running.cancel()
 
 

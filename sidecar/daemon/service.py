@@ -12,7 +12,7 @@ from sidecar.config.model import FileSourceConfig, KvSourceConfig
 from sidecar.daemon.head_start import HeadStart
 from sidecar.daemon.local import LocalSource
 from sidecar.daemon.remote import RemoteSource
-from sidecar.daemon.rendering import Renderer
+from sidecar.daemon.renderer import Renderer
 from sidecar.daemon.source import Source
 from sidecar.daemon.tracking import TrackedFile
 from sidecar.daemon.watcher import Watcher
@@ -64,10 +64,8 @@ class Service:
         self.config_file, self.config = config_file, config_file.config
         self.policy = Policy(self.config, os.geteuid())
         self._rules_are_checked = False
-        # With real files no read is seen, so nothing could ever count as activity.
-        idle_timeout = 0 if self.config.mode == "files" else self.config.idle_timeout
         for source in self.sources.values():
-            source.state.set_limits(idle_timeout, self.config.ttl)
+            source.state.set_limits(self.config.idle_timeout, self.config.ttl)
         if gone := self.renderer.configure(self.config.templates):
             self.nursery.start_soon(self.view.conceal, gone)
         if self.config.rules and self.config.allow_uid:
@@ -142,6 +140,8 @@ class Service:
     async def keep_house(self) -> None:
         async for _ in self.watcher.ticks():
             self.observer.flush()
+            if self.observer.audit.is_deleted():
+                self.observer.reopen_audit()
             if [file for file in self.renderer.files.values() if file.is_due()]:
                 self.renderer.update()
 

@@ -133,12 +133,13 @@ class Source(abc.ABC):
         """With the key that was sealed to this keeper's challenge, or else with the configured factor."""
         locks = self._locks
         async with self._unlock_turn:
-            if self._locks != locks and self.state.held:
-                raise self.locked_error()  # a lock that was asked for later wins
-            if not self.is_open():
+            is_overruled = self._locks != locks and self.state.held  # a lock that was asked for later wins
+            if not is_overruled and not self.is_open():
                 await self._unlock(reason, caller, keeper, sealed_key)
-            elif keeper:
-                keeper.kill()
+                return
+        await _end(keeper)
+        if is_overruled:
+            raise self.locked_error()
 
     async def unlock_quietly(self, reason: str) -> None:
         try:

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 from collections.abc import Sequence
 
 import trio
 
-from sidecar import host, paths
+from sidecar import host
 from sidecar.errors import HushfsError, MountFailed, NotFound, VaultLocked, WriteFailed
-from sidecar.fs import mountpoint
+from sidecar.fs import generations, mountpoint
 from sidecar.fs.layout import HIDDEN, Layout
 from sidecar.fs.permissions import Readers, apply_readers, readers_of
 from sidecar.fs.view import Provider, Tree
 from sidecar.observe.observer import Observer
 from sidecar.vault.store import Item
 
-#: Lists a generation's files before they are written, so that even after a crash only ours are removed.
-_MANIFEST = "..manifest"
 #: How long a replaced generation stays for a reader that has just followed `..data` into it.
 _LINGER = 0.25
 _RETRY = 2.0
@@ -112,9 +109,18 @@ class FilesView:
                 cause = error.strerror if isinstance(error, OSError) else error
                 self._problem = WriteFailed(f"cannot write the files in {self._layout.directory}: {cause}")
                 self._log.warn_once(str(self._problem))
+                self._withdraw_from_old_files(plan)
             else:
                 self._problem = None
             self.is_current = not self._changed.is_set() and not self._problem
+
+    def _withdraw_from_old_files(self, plan: Plan) -> None:
+        """Old values may stay while new ones cannot be written. Old rights may not."""
+        for path, (_, readers) in list(self._shown.items()):
+            if path not in plan or plan[path][1] != readers:
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(self._layout.path(f"{self._generation}/{path}"))
+                del self._shown[path]
 
     def _plan(self) -> Plan:
         plan, now = {}, host.boot_time()
@@ -134,22 +140,17 @@ class FilesView:
         if not plan:
             self._remove_all()
             return
-        generation = f"{HIDDEN}-{os.urandom(6).hex()}"
+        generation = generations.new_name()
         root = self._layout.path(generation)
         try:
-            os.mkdir(root, 0o700)
-            with open(f"{root}/{_MANIFEST}", "x", encoding="utf-8", opener=_private) as manifest:
-                manifest.write("\n".join(plan))
-            for directory in sorted({parent for path in plan for parent in paths.parents(path)}):
-                os.mkdir(f"{root}/{directory}")
-                os.chmod(f"{root}/{directory}", 0o755)
+            generations.create(root, plan)
             for path, (_, readers) in plan.items():
                 await self._write(root, path, items[path], readers)
             os.chmod(root, 0o755)
             changed = {path.partition("/")[0] for path, _ in plan.items() ^ self._shown.items()}
             self._layout.publish(generation, {path.partition("/")[0] for path in plan}, changed)
         except BaseException:
-            _remove_generation(root)
+            generations.remove(root)
             raise
         self._generation, self._shown = generation, plan
 
@@ -160,7 +161,7 @@ class FilesView:
         value = await provider.fetch(item)
         try:
             # Unbuffered, so that no copy of the value is left in this process.
-            with open(f"{root}/{path}", "xb", buffering=0, opener=_private) as file:
+            with open(f"{root}/{path}", "xb", buffering=0, opener=generations.open_private) as file:
                 rest = memoryview(value)
                 while rest:
                     rest = rest[file.write(rest) :]
@@ -175,28 +176,4 @@ class FilesView:
         self._layout.clear()
 
     def _remove_generations(self) -> None:
-        for name in os.listdir(self._layout.directory):
-            if name != self._generation and re.fullmatch(re.escape(HIDDEN) + "-[0-9a-f]{12}", name):
-                _remove_generation(self._layout.path(name))
-
-
-def _private(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NOFOLLOW, 0o600)
-
-
-def _remove_generation(root: str) -> None:
-    listed: list[str] = []
-    with contextlib.suppress(OSError):
-        if os.lstat(root).st_uid != os.geteuid() or os.path.islink(root):
-            return
-        with open(f"{root}/{_MANIFEST}", encoding="utf-8", errors="replace", opener=_private) as manifest:
-            listed = [path for path in manifest.read().split("\n") if not paths.path_problem(path)]
-    for path in (*listed, _MANIFEST):
-        with contextlib.suppress(OSError):
-            os.unlink(f"{root}/{path}")
-    for directory in (
-        *sorted({parent for path in listed for parent in paths.parents(path)}, reverse=True),
-        "",
-    ):
-        with contextlib.suppress(OSError):
-            os.rmdir(f"{root}/{directory}")
+        generations.remove_all(self._layout.directory, but=self._generation)

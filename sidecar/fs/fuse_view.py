@@ -13,7 +13,7 @@ from pyfuse3 import InodeT
 
 from sidecar import host
 from sidecar.errors import MountFailed
-from sidecar.fs import mountpoint
+from sidecar.fs import generations, mountpoint
 from sidecar.fs.catalog import Catalog
 from sidecar.fs.gate import Gate
 from sidecar.fs.inodes import StaleEntry
@@ -153,6 +153,7 @@ class SharedView(FuseView):
 
     def prepare(self) -> None:
         self._layout.claim()
+        generations.remove_all(self._layout.directory)  # left by a killed daemon in mode files
         mountpoint.clear_dead_mounts(self._path, self._log.info)
         with contextlib.suppress(FileExistsError):
             os.mkdir(self._path, 0o700)

@@ -15,7 +15,7 @@ from sidecar import host, paths
 from sidecar.errors import HushfsError, NotFound, VaultLocked
 from sidecar.fs.inodes import FileNode, Inodes, Node
 from sidecar.fs.policy import Decision
-from sidecar.fs.view import Tree
+from sidecar.fs.view import Provider, Tree
 from sidecar.observe.observer import Caller, Observer
 from sidecar.sources.base import GRACE
 
@@ -24,6 +24,7 @@ MAX_HANDLES_PER_UID = 10_000
 FREE_REFUSALS = 200
 REFUSAL_PAUSE = 0.01
 _MAX_PAUSED = 256
+_FIRST_RENDER = 2.0
 
 
 class Refusal(Exception):
@@ -56,20 +57,31 @@ class Gate:
     async def look_up(self, parent: int, name: str, caller: Caller) -> Node:
         """Anyone may: the kernel shares the answer among all callers."""
         path = paths.join(self.inodes.by_number[parent].path, name)
+        if (rendered := self._tree.catalog.rendered.get(path)) and not rendered.modified:
+            with trio.move_on_after(_FIRST_RENDER):  # for a true size
+                await self._tree.rendered()
         if node := self.inodes.look_up(path):
             return node
         provider = self._tree.provider_of(path)
         if provider is None or not self._tree.catalog.is_unsure(path) or paths.path_problem(path):
             raise Refusal(errno.ENOENT)
-        if provider.is_open():
-            raise Refusal(errno.EIO)
-        # The name may be new, and only unlocking would tell. That is for callers who could read it.
-        if not self._tree.policy.may_reach(path, caller[0], caller[1], "read"):
-            raise Refusal(errno.ENOKEY)
         try:
-            await provider.wake(caller)
-        except HushfsError as error:
-            raise _refusal_for(error) from None
+            return await self._look_up_unlisted(path, provider, caller)
+        except Refusal as refusal:
+            if refusal.code != errno.ENOENT:  # an open ends here too, and would otherwise leave no line
+                self._observer.refuse_open(path, caller, provider.name, refusal.result, reason="name_unknown")
+                await self._slow_down_floods(caller[0])
+            raise
+
+    async def _look_up_unlisted(self, path: str, provider: Provider, caller: Caller) -> Node:
+        if not provider.is_open():
+            # The name may be new, and only unlocking would tell. That is for callers who could read it.
+            if not self._tree.policy.may_reach(path, caller[0], caller[1], "read"):
+                raise Refusal(errno.ENOKEY, "locked")
+            try:
+                await provider.wake(caller)
+            except HushfsError as error:
+                raise _refusal_for(error) from None
         if node := self.inodes.look_up(path):
             return node
         raise Refusal(errno.EIO if self._tree.catalog.is_unsure(path) else errno.ENOENT)

@@ -42,6 +42,10 @@ class Layout:
             os.close(lock)
             raise MountFailed(f"another hushfs is serving {self.directory}", "stop it first") from None
         self._lock = lock
+        if (owner := os.stat(self.directory).st_uid) not in (0, os.geteuid()):
+            self._warn(
+                f"{self.directory} belongs to uid {owner}, who can replace or keep what apps read there"
+            )
         if os.path.lexists(self.path(DATA)) and not self._target(DATA).startswith(HIDDEN):
             raise MountFailed(f"{self.path(DATA)} belongs to another program", "choose an empty directory")
         self._names = {name for name in os.listdir(self.directory) if self._is_ours(name)}

@@ -20,8 +20,8 @@ class Readers(NamedTuple):
     everyone: bool = False
     barred_uids: frozenset[int] = frozenset()
     owner: int | None = None
-    #: A mode that a rule sets outright. On a real file it does decide who gets in.
-    mode: int | None = None
+    #: A rule's mode. On a real file it decides who gets in, so it may only narrow what the grants give.
+    mode_limit: int = 0o444
     #: Whether a rule had to be narrowed to fit.
     narrowed: bool = False
 
@@ -39,14 +39,17 @@ def readers_of(path: str, policy: Policy) -> Readers:
         return Readers(narrowed=bool(grants))
     fitting = [rule for rule in grants if not (rule.uid and rule.gid) and not rule.max_opens]
     barred = frozenset(uid for rule in denials for uid in rule.uid or ())
-    appearance = policy.appearance(path)
+    uids = frozenset(uid for rule in fitting for uid in rule.uid or ()) - barred
+    everyone = any(rule.uid is None and rule.gid is None for rule in fitting)
+    shown = policy.appearance(path)
     return Readers(
-        uids=frozenset(uid for rule in fitting for uid in rule.uid or ()) - barred,
+        uids=uids,
         gids=frozenset(gid for rule in fitting for gid in rule.gid or ()),
-        everyone=any(rule.uid is None and rule.gid is None for rule in fitting),
+        everyone=everyone,
         barred_uids=barred,
-        owner=None if appearance.uid in barred else appearance.uid,
-        mode=appearance.mode if any(rule.mode is not None for rule in rules) else None,
+        # A real file's owner can read it.
+        owner=shown.uid if shown.uid in uids or (everyone and shown.uid not in barred) else None,
+        mode_limit=shown.mode if any(rule.mode is not None for rule in rules) else 0o444,
         narrowed=len(fitting) < len(grants),
     )
 
@@ -59,12 +62,12 @@ def apply_readers(descriptor: int, readers: Readers) -> bool:
             os.fchown(descriptor, readers.owner or 0, -1)
             os.fchown(descriptor, owner, -1)  # only the owner may set the rest
             owner = readers.owner or 0
-    mode = readers.mode or (0o444 if readers.everyone else 0o400)
+    mode = readers.mode_limit & (0o644 if readers.everyone else 0o600)
     gids = readers.gids
     if len(gids) == 1:
         with contextlib.suppress(OSError):
             os.fchown(descriptor, -1, min(gids))
-            gids, mode = frozenset(), readers.mode or mode | 0o040
+            gids, mode = frozenset(), mode | readers.mode_limit & 0o040
     users = dict.fromkeys(readers.uids - {owner}, _READ) | dict.fromkeys(readers.barred_uids, 0)
     complete = True
     if users or gids:
@@ -74,7 +77,7 @@ def apply_readers(descriptor: int, readers: Readers) -> bool:
             complete = False
             os.fchmod(descriptor, 0o400 if readers.barred_uids else mode & 0o444)
     else:
-        os.fchmod(descriptor, mode & 0o644)
+        os.fchmod(descriptor, mode)
     if owner != os.geteuid():
         os.fchown(descriptor, owner, -1)
     return complete

@@ -93,7 +93,10 @@ class Policy:
             bases = {mask.glob.base for mask in granting if mask.covers(uid, gid)}
             self._reach[key] = bases, {up for base in bases for up in ("", *paths.parents(base))}
         bases, above = self._reach[key]
-        return place in above or not bases.isdisjoint(("", place, *paths.parents(place)))
+        if place not in above and bases.isdisjoint(("", place, *paths.parents(place))):
+            return False
+        denials = (mask for mask in self.masks_for(place) if permission in mask.rule.deny) if place else ()
+        return not any(mask.glob.pattern.endswith("**") and mask.covers(uid, gid) for mask in denials)
 
     def appearance(self, path: str) -> Appearance:
         """A path granted to one uid is that uid's with mode 0400, as ssh and libpq demand."""

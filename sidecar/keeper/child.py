@@ -33,9 +33,8 @@ class _Channel:
 
 
 class _Keeper:
-    _source: Source
-
     def __init__(self, spare: int | None) -> None:
+        self._source: Source | None = None
         self._spare = spare
         self._challenge_key = os.urandom(32)
         self._warnings: list[str] = []
@@ -55,7 +54,7 @@ class _Keeper:
 
     def _answer(self, request: wire.Request, payload: bytes, channel: _Channel) -> tuple[wire.Reply, bytes]:
         match request:
-            case wire.Read(path, version):
+            case wire.Read(path, version) if self._source:
                 return wire.Reply(), self._source.read(path, version)
             case wire.Challenge():
                 from sidecar.vault import crypto
@@ -73,9 +72,10 @@ class _Keeper:
 
                 rendered = render(template, names, ask_daemon, self._warnings.append)
                 return wire.Reply(warnings=self._take_warnings()), rendered
-        source = self._open(request, payload) if isinstance(request, wire.Open) else self._source
-        listing = source.refresh()
-        self._source = source  # only now, as the one before answers reads until then
+            case wire.Open():
+                self._source = self._open(request, payload)
+        assert self._source is not None
+        listing = self._source.refresh()
         return wire.Reply(warnings=self._take_warnings(), listing=listing), b""
 
     def _take_warnings(self) -> list[str]:
@@ -95,6 +95,9 @@ class _Keeper:
             )
         from sidecar.sources.kv.source import KvSource
 
+        if isinstance(self._source, KvSource):  # its last good values outlive a login that fails
+            self._source.use_login_secret(login_secret)
+            return self._source
         return KvSource(config, login_secret if config.login_secret else None, warn, strict=request.strict)
 
     def _unseal(self, sealed_key: bytes) -> UnlockKey:

@@ -79,6 +79,9 @@ class AuditLog:
             self.outlet.write(old.backlog)
         os.close(old.descriptor)
 
+    def is_deleted(self) -> bool:
+        return self.path is not None and os.fstat(self.outlet.descriptor).st_nlink == 0
+
     def close(self) -> None:
         self.outlet.flush()
         if self.path is not None:

@@ -96,6 +96,12 @@ class Observer:
         self.reloaded("failed", source=source, reason=error.code.lower())
         self.log.warn(f"cannot load {what}, so the last good one stays: {error}")
 
+    def reopen_audit(self) -> None:
+        try:
+            self.audit.reopen()
+        except HushfsError as error:
+            self.log.warn_once(f"{error.message}; the old file stays in use")
+
     def flush(self) -> None:
         self.audit.outlet.flush()
         self.log.outlet.flush()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import select
 import stat
@@ -20,8 +21,13 @@ class Outlet:
         self._capacity = capacity
         self._poll = None
         if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+            if descriptor <= 2 and os.isatty(descriptor):
+                # A terminal that polls as writable can still block, so we need a flag of our own.
+                with contextlib.suppress(OSError):
+                    flags = os.O_WRONLY | os.O_NONBLOCK | os.O_NOCTTY
+                    self.descriptor = os.open(f"/proc/self/fd/{descriptor}", flags)
             self._poll = select.poll()
-            self._poll.register(descriptor, select.POLLOUT)
+            self._poll.register(self.descriptor, select.POLLOUT)
 
     @property
     def is_full(self) -> bool:

@@ -92,3 +92,21 @@ def test_with_a_full_disk_opens_are_refused_until_there_is_room(scratch, serve_v
         assert hushfs("audit", "verify", small / "audit").stderr == b""
     finally:
         subprocess.run(["umount", "--lazy", small], check=True)
+
+
+def test_a_terminal_that_nobody_reads_does_not_stop_a_lock(serve_vault):
+    controller, terminal = os.openpty()
+    daemon = serve_vault(audit=False, stdout=terminal)
+    daemon.wait_for_value("db/password", errno.EIO)
+    daemon.run("lock")
+    assert daemon.stop() == 0
+    os.close(terminal)
+    os.close(controller)
+
+
+def test_a_deleted_log_is_made_anew(serve_vault):
+    daemon = serve_vault()
+    daemon.audit_path.unlink()
+    wait_until(daemon.audit_path.exists)
+    daemon.read("db/password")
+    assert [line["seq"] for line in daemon.audit()] == [2]

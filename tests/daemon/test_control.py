@@ -123,7 +123,7 @@ def test_two_vaults_lock_and_unlock_apart(scratch, vault, passphrase_file, serve
 
 def test_the_config_names_the_socket_for_every_command(scratch, serve_vault):
     daemon = serve_vault()
-    config = write_private(scratch / "client.toml", f'socket = "{daemon.socket.relative_to(scratch)}"')
+    config = write_private(scratch / "client.toml", f'socket = "{daemon.socket.relative_to(scratch)}"\nty po')
     hushfs("lock", env={"HUSHFS_CONFIG": str(config)})
     assert daemon.status()["state"] == "locked"
 

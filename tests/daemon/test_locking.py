@@ -12,7 +12,7 @@ import pytest
 from sidecar.errors import TimedOut, UsageError, WrongCredential
 from sidecar.vault import layout
 from sidecar.vault.vault import find_envelope, unseal_vault_key
-from tests.support.commands import fails, wait_until
+from tests.support.commands import fails, hushfs, wait_until
 from tests.support.daemon import attempt, process_memory_holds, rule
 from tests.support.vaults import PASSPHRASE, key_of, put, swap_in, write_private
 
@@ -225,3 +225,35 @@ def test_a_wrong_passphrase_on_the_command_line_is_counted(scratch, vault, serve
     assert daemon.status()["method"] == "passphrase"
     assert daemon.metric("hushfs_unlock_duration_seconds_count") == 1
     assert b"already" in daemon.run("unlock").stderr
+
+
+def test_consuming_removes_the_passphrase_and_not_a_link_to_it(scratch, vault, passphrase_file, serve):
+    (scratch / "link").symlink_to(passphrase_file)
+    serve("--vault", vault, "--passphrase-file", scratch / "link", "--consume-passphrase")
+    assert not passphrase_file.exists()
+
+
+def test_where_names_are_unknown_a_barred_caller_cannot_unlock_and_is_audited(
+    scratch, vault, passphrase_file, serve
+):
+    keyp, factor = scratch / "vault.json", ("--passphrase-file", passphrase_file)
+    hushfs(
+        "export",
+        keyp,
+        "--format",
+        "keyp",
+        "--vault",
+        vault,
+        *factor,
+        "--new-passphrase-file",
+        passphrase_file,
+    )
+    rules = rule("*/token") + rule("**", uid=[5], deny=["read"])
+    daemon = serve("--vault", keyp, *factor, "--auto-unlock", config=rules)
+    os.kill(daemon.pids()[1], signal.SIGKILL)
+    daemon.wait_for_state("locked")
+    swap_in(keyp, keyp.read_bytes())
+    daemon.wait_for_value("new", errno.ENOKEY, uid=5)
+    assert daemon.audit("open", path="new", uid=5, result="locked", reason="name_unknown")
+    assert daemon.status()["state"] == "locked"
+    assert (daemon.read("new", 6), daemon.status()["state"]) == (errno.ENOENT, "unlocked")

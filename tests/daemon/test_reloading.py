@@ -197,3 +197,23 @@ def test_half_a_config_is_not_loaded_while_its_writer_has_it_open(vault, serve_v
         print(rule("db/*", deny=["read"]), file=config)
     daemon.wait_for_value("armed", b"1", uid=5)
     assert daemon.read("db/password", 5) == errno.EACCES
+
+
+def test_a_redefined_template_never_shows_its_old_content_under_its_new_rule(serve_vault):
+    def config(inputs, uid):
+        return rule("out", uid=[uid]) + f'[[template]]\npath = "out"\nformat = "json"\nfrom = "{inputs}"\n'
+
+    daemon = serve_vault(config=config("db/*", 5))
+    assert b"s3cret" in daemon.read("out", 5)
+    with reading(daemon, "out") as seen:
+        swap_in(daemon.config_path, config("api/*", 0))
+        wait_until(lambda: "t0ken" in str(daemon.read("out")))
+    assert not any(b"s3cret" in each for each in seen if isinstance(each, bytes))
+
+
+def test_a_reload_needs_no_working_directory(scratch, vault, serve):
+    (scratch / "cwd").mkdir()
+    daemon = serve("--vault", f"../{vault.name}", config="", cwd=scratch / "cwd")
+    (scratch / "cwd").rmdir()
+    swap_in(daemon.config_path, 'idle_timeout = "1h"')
+    assert wait_until(lambda: daemon.audit("reload"))[0]["result"] == "ok"

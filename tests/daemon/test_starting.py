@@ -1,18 +1,21 @@
+import contextlib
 import errno
 import os
 import shutil
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pexpect
 import pytest
 
 from sidecar import errors, host
+from sidecar.vault.crypto import Cost
 from tests.support.commands import HUSHFS, fails, hushfs, need_root, wait_until
-from tests.support.daemon import attempt, process_memory_holds
+from tests.support.daemon import Daemon, attempt, process_memory_holds
 from tests.support.keychain import keychain  # noqa: F401
-from tests.support.vaults import PASSPHRASE, write_private
+from tests.support.vaults import PASSPHRASE, make_vault, write_private
 
 
 @pytest.fixture
@@ -162,3 +165,37 @@ def test_the_keychain_unlocks_with_its_flag_and_without(scratch, vault, passphra
     assert "locked" in fails(
         errors.KeychainLocked, "serve", scratch / "third", "--vault", vault, "--keychain"
     )
+
+
+@pytest.mark.parametrize("kind", ["stdin", "descriptor"])
+def test_the_passphrase_file_may_be_a_pipe(kind, vault, serve):
+    reader, writer = os.pipe()
+    os.write(writer, PASSPHRASE.encode())
+    os.close(writer)
+    path, popen = (
+        ("/dev/stdin", {"stdin": reader})
+        if kind == "stdin"
+        else (f"/dev/fd/{reader}", {"pass_fds": [reader]})
+    )
+    daemon = serve("--vault", vault, "--passphrase-file", path, **popen)
+    os.close(reader)
+    daemon.wait_for_value("db/password", b"s3cret")
+    assert not process_memory_holds(daemon.process.pid, PASSPHRASE.encode())
+
+
+@pytest.mark.parametrize("mode", ["mount", "shared"])
+def test_it_refuses_to_depend_on_its_own_mount(mode, scratch, refusal):
+    (scratch / "link").symlink_to("mnt")
+    assert "under the mount" in refusal(
+        errors.ConfigError, "--mode", mode, "--passphrase-file", scratch / "link/x"
+    )
+
+
+def test_a_lock_during_the_first_unlock_leaves_it_serving_locked(scratch, passphrase_file):
+    slow = make_vault(scratch / "slow.vault", {"a": b"1"}, cost=Cost(256 << 10, 6))
+    daemon = Daemon(scratch, "--vault", slow, "--passphrase-file", passphrase_file)
+    with contextlib.closing(daemon), ThreadPoolExecutor(1) as pool:
+        started = pool.submit(daemon.start)
+        wait_until(lambda: daemon.socket.is_socket() and daemon.run("status", code=None).returncode == 0)
+        daemon.client.call("lock")
+        assert started.result().read("a") == errno.ENOKEY

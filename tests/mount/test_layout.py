@@ -4,15 +4,16 @@ import errno
 import os
 import signal
 import stat
+import subprocess
 import threading
 
 import pytest
 
 from sidecar import host
-from sidecar.errors import MountFailed
+from sidecar.errors import MountFailed, TimedOut
 from tests.support.commands import fails, wait_until
 from tests.support.daemon import as_user, attempt, rule
-from tests.support.vaults import editing, put
+from tests.support.vaults import editing, put, swap_in
 
 both_modes = pytest.mark.parametrize("mode", ["shared", "files"])
 
@@ -138,3 +139,43 @@ def test_files_are_swapped_in_one_step(vault, serve_vault):
         reader.join()
     # A reader that is slower than the old files' short stay finds them gone, never different.
     assert all(a == b for a, b in pairs if errno.ENOENT not in (a, b))
+
+
+def test_in_files_neither_owner_nor_mode_lets_anyone_else_in(serve_vault):
+    rules = (
+        rule("db/*", uid=[5], gid=[50])
+        + rule("db/*", gid=[60])
+        + rule("api/*", uid=[6], owner=7, mode="0444")
+    )
+    daemon = serve_vault("--mode", "files", config=rules)
+    assert [daemon.read("db/password", *who) for who in ((5, 5), (8, 60))] == [errno.EACCES, b"s3cret"]
+    assert [daemon.read("api/token", uid) for uid in (6, 7, 8)] == [b"t0ken", errno.EACCES, errno.EACCES]
+
+
+def test_files_withdraws_a_right_even_with_no_room_for_a_swap(scratch, vault, serve_vault):
+    put(vault, {"large": bytes(300_000)})
+    (scratch / "mnt").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=512k", "none", scratch / "mnt"], check=True)
+    try:
+        daemon = serve_vault("--mode", "files", config=rule("large", uid=[5]) + rule("db/*", uid=[6]))
+        swap_in(daemon.config_path, rule("large", uid=[5]))
+        daemon.wait_for_value("db/password", errno.ENOENT, uid=6)
+        assert len(daemon.read("large", 5)) == 300_000
+        assert "No space left" in daemon.log()
+        daemon.stop()
+    finally:
+        subprocess.run(["umount", "--lazy", scratch / "mnt"], check=True)
+
+
+def test_in_files_wait_does_not_succeed_for_a_file_that_is_not_there(serve_vault):
+    daemon = serve_vault("--mode", "files", "--auto-unlock", config=rule("db/*"))
+    waiting = ("--timeout", "100ms", "--socket", daemon.socket)
+    assert "is not written" in fails(TimedOut, "wait", "api/token", *waiting)
+    os.kill(daemon.pids()[1], signal.SIGKILL)
+    daemon.wait_for_state("locked")
+    assert "is locked" in fails(TimedOut, "wait", "db/password", *waiting)
+
+
+def test_shared_clears_away_what_a_killed_files_daemon_left(serve_vault):
+    serve_vault("--mode", "files").stop(signal.SIGKILL)
+    assert not list(serve_vault("--mode", "shared").mount.glob("..hushfs-*"))

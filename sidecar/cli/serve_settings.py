@@ -1,0 +1,84 @@
+"""The daemon's settings: the config file with the flags laid over it, at the start and at each reload."""
+
+from __future__ import annotations
+
+import os
+import stat
+from typing import Any
+
+from msgspec.structs import replace
+
+from sidecar import paths
+from sidecar.cli.options import VaultOptions
+from sidecar.config.load import ConfigFile, load_config
+from sidecar.config.model import Config, Factors, FileSourceConfig, SourceConfig
+from sidecar.daemon.tracking import TrackedFile
+from sidecar.errors import ConfigError, UsageError
+
+
+class Settings:
+    def __init__(self, mount: str, socket: str, options: VaultOptions, flags: dict[str, Any]) -> None:
+        if not mount:
+            raise UsageError("MOUNT is empty", "name a directory")
+        self.mount = mount if mount.startswith("/dev/fd/") else os.path.realpath(mount)
+        self.socket = socket
+        self.file = TrackedFile(os.path.abspath(options.config_path)) if options.config_path else None
+        #: By source, the factors that work only once: a prompt's answers, or a passphrase from a pipe.
+        self.one_time_factors: dict[str, Factors] = {}
+        self._options = options
+        self._flags = {name: value for name, value in flags.items() if value not in (None, ())}
+        if "audit_log" in self._flags:
+            self._flags["audit_log"] = os.path.abspath(flags["audit_log"])
+        self._sources = tuple(map(self._set_aside_one_time_factors, options.config.sources))
+        self.first = self._settle(options.config_file)
+
+    def reload(self) -> ConfigFile:
+        assert self.file is not None
+        return self._settle(load_config(self.file.path))
+
+    def _set_aside_one_time_factors(self, source: SourceConfig) -> SourceConfig:
+        if not isinstance(source, FileSourceConfig):
+            return source
+        flagged = self._options.factors
+        is_first = source.path == self._options.target().path
+        if is_first and (flagged.recovery or flagged.emergency):
+            self.one_time_factors[source.name] = flagged
+        if source.passphrase_file and _is_stream(source.passphrase_file):
+            self.one_time_factors.setdefault(source.name, source.factors)
+            return replace(source, passphrase_file=None)
+        return source
+
+    def _settle(self, loaded: ConfigFile) -> ConfigFile:
+        config = replace(loaded.config, **self._flags)
+        if config.sources == self._options.config_file.config.sources:
+            config = replace(config, sources=self._sources)
+        if config.mode == "files":  # no read is seen there, so none could count as activity or unlock
+            config = replace(config, idle_timeout=0, auto_unlock=False)
+        if config.auto_unlock and config.consume_passphrase:
+            raise UsageError(
+                "auto-unlock needs the passphrase file that consume-passphrase removes", "drop one"
+            )
+        if self.mount.startswith("/dev/fd/") and config.mode != "mount":
+            raise UsageError(f"mode {config.mode} needs a directory, not {self.mount}", "use --mode mount")
+        for path in filter(None, self._own_files(config, loaded.path)):
+            # The daemon would wait for its own answer.
+            if config.mode != "files" and paths.is_within(os.path.realpath(path), self.mount):
+                raise ConfigError(f"{path} lies under the mount {self.mount}", "keep it elsewhere")
+        return replace(loaded, config=config)
+
+    def _own_files(self, config: Config, config_path: str) -> list[str | None]:
+        files: list[str | None] = [self.socket, config.audit_log, config_path]
+        files += (source.path for source in config.sources if isinstance(source, FileSourceConfig))
+        for table in (*config.sources, *config.templates):
+            files += (getattr(table, name) for name in table.__struct_fields__ if name.endswith("file"))
+        return files
+
+
+def _is_stream(path: str) -> bool:
+    if path == "/dev/stdin" or path.startswith(("/dev/fd/", "/proc/self/fd/")):
+        return True
+    try:
+        mode = os.stat(path).st_mode
+    except OSError:
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
