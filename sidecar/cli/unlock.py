@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import contextlib
 import os
+import time
 from typing import Any
 
 import click
@@ -21,6 +22,8 @@ from sidecar.formats.stores import detect_store
 from sidecar.observe.status import SourceStatus
 from sidecar.vault import crypto
 from sidecar.vault.files import read_vault_file
+
+_START_PATIENCE = 3.0
 
 
 @click.command("unlock")
@@ -42,7 +45,7 @@ def unlock_command(
             client = Client(find_socket(socket, options.config_path))
         else:
             client = cleanup.enter_context(contextlib.closing(RelayedClient(via, socket)))
-        sources = _sources(client, source)
+        sources = _first_answer(client, source) if via is None else _sources(client, source)
         locked = [each for each in sources if each.state == "locked"]
         failures = [error for each in _chosen(locked, options) if (error := _try(client, each, options, via))]
         for error in failures[:-1]:
@@ -53,6 +56,20 @@ def unlock_command(
             output.print_json(client.call("status", source=source))
         elif not locked:
             output.say("It is unlocked already.")
+
+
+def _first_answer(client: Client, name: str | None) -> list[SourceStatus]:
+    """In `hushfs serve & hushfs unlock` the daemon is a moment behind."""
+    deadline = time.monotonic() + _START_PATIENCE
+    while True:
+        try:
+            if client.call("status").get("mounted") or time.monotonic() > deadline:
+                break
+        except DaemonUnreachable:
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(0.05)
+    return _sources(client, name)
 
 
 def _sources(client: Client, name: str | None) -> list[SourceStatus]:
