@@ -6,17 +6,16 @@ import os
 import resource
 import shlex
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date, timedelta
 
 from sidecar import host
 from sidecar.cli.options import VaultOptions
+from sidecar.cli.references import References
 from sidecar.cli.survey import Survey
 from sidecar.config.model import Config, FileSourceConfig
 from sidecar.errors import HushfsError
 from sidecar.fs.diagnose import Finding, Machine
-from sidecar.fs.policy import Policy
-from sidecar.paths import Glob, is_within
 from sidecar.sources.routing import route
 from sidecar.text import counted
 
@@ -41,9 +40,7 @@ def check_all(
         if route(config.sources, path := source.config.prefix + item.path) is source.config
     }
     yield from check_expiry({path: item.meta.expires for path, item in served.items()}, date.today())
-    if config.rules:
-        unmatched = list(_unmatched_rules(options, sources, served))
-        yield from unmatched or [Finding("rules", "ok", "no rule is known to match nothing")]
+    yield from References(options.config_file, sources, served).check()
 
 
 def _budget_without_doctor() -> host.MemoryBudget | None:
@@ -176,19 +173,3 @@ def _expiring(secrets: list[tuple[str, str]], when: str) -> tuple[str, str]:
         names += ", and more that `hushfs ls -l` shows"
     fix = f"get a new value, then run `hushfs set --expires YYYY-MM-DD -- {shlex.quote(secrets[0][1])}`"
     return f"{counted(len(secrets), 'secret')} {when}: {names}", fix
-
-
-def _unmatched_rules(
-    options: VaultOptions, sources: list[Survey], served: Iterable[str]
-) -> Iterator[Finding]:
-    config = options.config
-    unlisted = [source.config for source in sources if source.items is None]
-    paths = [*served, *(template.path for template in config.templates)]
-    for index in Policy(config, os.geteuid()).unmatched(paths):
-        pattern = config.rules[index].path
-        base = Glob(pattern).base
-        if not any(route(config.sources, base) is each or is_within(each.prefix, base) for each in unlisted):
-            message = f"{options.config_file.place('rule', index, 'path')}: {pattern!r} matches no secret"
-            yield Finding(
-                "rules", "warning", message, "compare it with `hushfs ls`; DIR/** matches a whole directory"
-            )

@@ -126,6 +126,31 @@ def test_a_rule_that_matches_nothing_is_named_with_its_line(configured):
     assert "'bd/*'" in finding["message"]
 
 
+@pytest.mark.parametrize(
+    ("text", "status", "said"),
+    [
+        (None, "failed", "app.j2"),
+        ("fine\n{{ broken", "failed", "app.j2:2"),
+        ('{{ secret("db/pasword") }}', "warning", "'db/pasword'"),
+        ('{{ secret("db/password") }}', "ok", ""),
+    ],
+)
+def test_a_template_that_could_not_be_rendered_is_found(configured, scratch, text, status, said):
+    if text is not None:
+        write_private(scratch / "app.j2", text)
+    finding = doctor(*configured('[[template]]\npath = "app.conf"\nfile = "app.j2"\n'))["templates"]
+    assert finding["status"] == status
+    assert said in finding["message"]
+
+
+def test_a_from_that_matches_nothing_and_a_missing_required_secret_are_found(configured):
+    template = '[[template]]\npath = "all.env"\nformat = "dotenv"\nfrom = "bd/*"\n'
+    report = doctor(*configured(template, top='require = ["db/password", "db", "all.env", "db/user"]'))
+    assert "'bd/*' matches no secret" in report["templates"]["message"]
+    assert report.failed == {"require"}
+    assert "'db/user'" in report["require"]["message"]
+
+
 def test_files_mode_needs_a_tmpfs(configured):
     assert "tmpfs" in doctor("/usr", *configured()).failed
 
