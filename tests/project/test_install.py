@@ -41,7 +41,7 @@ def test_the_readmes_first_secret_on_a_terminal(kind, tmp_path, scratch):
     env = os.environ | {"PATH": f"{install(kind, tmp_path)}:/usr/bin:/bin", "PS1": "<ready>", "TERM": "dumb"}
     block = re.search(r"```sh\n(hushfs init\n.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     block = re.sub(" /(secrets|run)", rf" {scratch}/\1", block).replace("9464", str(free_port()))
-    answers = {"(?i)passphrase[a-z ]*: $": PASSPHRASE, "(?i)saved.*[:?\\]] $": "saved"}
+    answers = {"(?i)passphrase[a-z ]*: $": PASSPHRASE, "Have you saved it": "yes"}
     with pexpect.spawn("sh", cwd=tmp_path, env=env, timeout=60, encoding="utf-8") as shell:
         shell.expect("<ready>")
         try:
@@ -79,7 +79,8 @@ def test_the_demo():
 
 def test_bash_completes_commands_and_flags():
     script = hushfs("completion", "bash").stdout.decode()
-    script += "\nCOMP_WORDS=($1); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _hushfs_completion hushfs; echo ${COMPREPLY[@]}"
+    script += "\nCOMP_WORDS=($1); COMP_CWORD=$((${#COMP_WORDS[@]} - 1))"
+    script += "\n_hushfs_completion hushfs; echo ${COMPREPLY[@]}"
     env = os.environ | {"PATH": f"{Path(HUSHFS).parent}:{os.defpath}"}
     for typed, completed in {"hushfs unl": "unlock", "hushfs serve --idl": "--idle-timeout"}.items():
         assert (
