@@ -16,6 +16,7 @@ from bench import probes
 from bench.peers import FIRST, Agent, Gocryptfs, Hushfs, Sops, make_secrets, write_tree
 from sidecar.vault import crypto
 from tests.support.commands import HUSHFS
+from tests.support.daemon import Daemon
 from tests.support.openbao import OpenBao
 
 SECRETS = 1000
@@ -70,6 +71,13 @@ def compare(directory: Path) -> Iterator[Row]:
     yield from _commands(ours)
 
 
+def _lock_as_if_idle(daemon: Daemon) -> None:
+    """Unlike `hushfs lock`, this leaves auto-unlock armed."""
+    os.kill(daemon.pids()[1], signal.SIGKILL)
+    daemon.wait_for_state("locked")
+    time.sleep(0.5)
+
+
 def _opens(roots: dict[str, Path]) -> Iterator[Row]:
     times: dict[str, list[float]] = {name: [] for name in roots}
     for _ in range(4 * ROUNDS):
@@ -113,7 +121,7 @@ def _footprint(ours: Hushfs, gocryptfs: Gocryptfs, agent: Agent) -> Iterator[Row
             None,
             60,
         )
-        daemon.client.call("lock")
+        _lock_as_if_idle(daemon)
         yield Row("memory (PSS), locked", "MiB", {"hushfs": probes.memory(daemon.pids())}, None, 40)
 
 
@@ -121,9 +129,7 @@ def _commands(ours: Hushfs) -> Iterator[Row]:
     with ours.serving("--auto-unlock") as daemon:
 
         def auto_unlock() -> float:
-            os.kill(daemon.pids()[1], signal.SIGKILL)  # locks as the idle timer would, without the wait
-            daemon.wait_for_state("locked")
-            time.sleep(0.3)
+            _lock_as_if_idle(daemon)
             return probes.timed(lambda: probes.read_once(ours.mount / FIRST))
 
         def argon2id() -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import subprocess
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -83,7 +84,8 @@ class Gocryptfs:
         with _running(*self._command, "-fg", self._cipher, self.mount) as process:
             try:
                 yield process
-            finally:  # so soon after its start, a signal would leave a dead mount
+            finally:
+                time.sleep(0.2)  # it probes its own mount as it starts, and hangs if it is stopped meanwhile
                 subprocess.run(["fusermount3", "-u", "-z", self.mount], **_QUIET)
 
 

@@ -1,3 +1,3 @@
-from sidecar.cli.main import main
+from sidecar.cli.entry import main
 
 main()

@@ -1,4 +1,4 @@
-"""The entry point: finds the command, and turns every failure into one line and an exit code."""
+"""Finds the command, and turns every failure into one line and an exit code."""
 
 from __future__ import annotations
 
@@ -58,13 +58,9 @@ def cli() -> None:
     """Keep secrets in one encrypted file, and serve them as files that know who reads them."""
 
 
-def main() -> None:
-    sys.exit(run(sys.argv[1:]))
-
-
-def run(arguments: list[str]) -> int:
+def run(arguments: list[str], early_keeper: object = None) -> int:
     try:
-        code = cli.main(arguments, "hushfs", standalone_mode=False)
+        code = cli.main(arguments, "hushfs", standalone_mode=False, obj=early_keeper)
         sys.stdout.flush()
         return code if isinstance(code, int) else 0
     except click.exceptions.NoArgsIsHelpError as error:

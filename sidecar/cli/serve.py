@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
+import gc
 import signal
 import sys
 from typing import Any
@@ -73,14 +73,17 @@ def serve_command(mount: str, socket: str | None, options: VaultOptions, **flags
         raise Unsupported("serving needs Linux", "run the daemon in a container; see docs/containers.md")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # as PID 1 it would otherwise be ignored
     signal.signal(signal.SIGHUP, lambda *_: None)
-    _occupy_standard_descriptors()
+    gc.disable()  # until it is mounted
+    idle = [early] if (early := click.get_current_context().obj) else []
     settings = Settings(mount, find_socket(socket, options.config_path), options, flags)
     config, one_time = settings.first.config, settings.one_time_factors
     head_starts = {
-        source.name: HeadStart(source, strict=config.strict, unlock=source.name not in one_time)
+        source.name: HeadStart(source, idle, strict=config.strict, unlock=source.name not in one_time)
         for source in config.sources
         if isinstance(source, FileSourceConfig)
     }
+    for unused in idle:
+        unused.reap()
 
     from sidecar.cli.first_unlock import ask_user
     from sidecar.daemon import run
@@ -91,10 +94,3 @@ def serve_command(mount: str, socket: str | None, options: VaultOptions, **flags
             settings.mount, settings.socket, settings.first, head_starts, settings.file, settings.reload, ask
         )
     )
-
-
-def _occupy_standard_descriptors() -> None:
-    """Were one closed, a socket would take its number, and with it the log."""
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        pass
-    os.close(descriptor)

@@ -17,7 +17,7 @@ from sidecar.daemon.service import Service
 from sidecar.daemon.source import Source
 from sidecar.errors import CheckFailed, HushfsError, InvalidInput, NotPermitted, WrongCredential
 from sidecar.keeper import wire
-from sidecar.keeper.client import Keeper, start_keeper
+from sidecar.keeper.client import Keeper
 from sidecar.observe.listeners import serve_requests
 from sidecar.observe.observer import Caller
 from sidecar.observe.status import METHODS
@@ -82,7 +82,7 @@ class Control:
         async with self._challenge_turn:
             if len(self._challenges) >= MAX_CHALLENGES:
                 self._withdraw(next(iter(self._challenges)))
-            keeper = start_keeper(self._service.nursery, source.spare)
+            keeper = source.new_keeper()
             challenge = bytes((await keeper.call(wire.Challenge(), CHALLENGE_SECONDS))[1])
             self._challenges[challenge] = source, keeper
         self._service.nursery.start_soon(self._expire, challenge)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
+import contextlib
 
 from sidecar import host
 from sidecar.config.model import FileSourceConfig
 from sidecar.daemon.tracking import TrackedFile, signature_of
 from sidecar.keeper import wire
-from sidecar.keeper.process import KeeperProcess
+from sidecar.keeper.process import KeeperProcess, new_spare
 
 
 def is_at_hand(config: FileSourceConfig) -> bool:
@@ -20,12 +20,17 @@ def is_at_hand(config: FileSourceConfig) -> bool:
 
 
 class HeadStart:
-    def __init__(self, config: FileSourceConfig, *, strict: bool, unlock: bool) -> None:
+    def __init__(
+        self, config: FileSourceConfig, idle: list[KeeperProcess], *, strict: bool, unlock: bool
+    ) -> None:
+        """It takes a keeper out of `idle`, if it needs one and there is one."""
         # Tracked from before they are read, so that no change is missed.
         self.vault = TrackedFile(config.path)
         self.passphrase = TrackedFile(config.passphrase_file) if config.passphrase_file else None
-        self.spare = os.memfd_create("last-good-vault")
         self.began = host.boot_time()
-        self.process = KeeperProcess(self.spare) if unlock and is_at_hand(config) else None
-        if self.process:
-            self.process.slow.sendall(wire.encode(wire.Open(config, strict)))
+        self.process: KeeperProcess | None = None
+        if unlock and is_at_hand(config):
+            self.process = idle.pop() if idle else KeeperProcess(new_spare())
+            with contextlib.suppress(OSError):  # a keeper that has died is reported when its answer is due
+                self.process.slow.sendall(wire.encode(wire.Open(config, strict)))
+        self.spare = self.process.spare if self.process and self.process.spare else new_spare()

@@ -16,7 +16,7 @@ from sidecar.daemon.source import Owner, Source
 from sidecar.errors import HushfsError, KeyRevoked, VaultLocked, VaultNotFound
 from sidecar.formats.stores import detect_store
 from sidecar.keeper import wire
-from sidecar.keeper.client import Keeper, KeeperGone
+from sidecar.keeper.client import Keeper, KeeperGone, start_keeper
 from sidecar.observe.observer import Caller
 from sidecar.sources.base import Listing
 from sidecar.vault.files import is_bind_mounted, read_vault_file
@@ -30,11 +30,13 @@ _SECOND_LOOK = 0.2
 
 class LocalSource(Source):
     config: FileSourceConfig
-    spare: int
 
     def __init__(self, config: FileSourceConfig, owner: Owner, head_start: HeadStart) -> None:
         super().__init__(config, owner)
-        self.spare = head_start.spare
+        #: A file in which one keeper leaves the last good ciphertext for the next.
+        self._spare = head_start.spare
+        #: A keeper with no key yet. It halves the time that an auto-unlock takes.
+        self._standby: Keeper | None = None
         #: The kinds of envelope, where the vault started locked.
         self.methods: list[str] = []
         self._vault, self._passphrase = head_start.vault, head_start.passphrase
@@ -52,6 +54,12 @@ class LocalSource(Source):
 
     def can_unlock_alone(self) -> bool:
         return is_at_hand(self.config)
+
+    def new_keeper(self) -> Keeper:
+        standby, self._standby = self._standby, None
+        if standby and not standby.exited.is_set():
+            return standby
+        return start_keeper(self._owner.nursery, self._spare)
 
     async def start(self) -> None:
         """Unlock if the factor is at hand, or else list what can be listed. Raises if the file is no use."""
@@ -79,18 +87,29 @@ class LocalSource(Source):
 
     def _after_unlock(self, reason: str) -> None:
         self._passphrase_is_new = False
+        self._dismiss_standby()
         self._consume_passphrase()
         super()._after_unlock(reason)
 
     def lock(self, reason: str, caller: Caller | None = None) -> None:
         if reason == "revoked":
             # A passphrase that came ahead of its vault stays new. The old ciphertext must not open again.
-            os.ftruncate(self.spare, 0)
+            os.ftruncate(self._spare, 0)
         else:
             if self._passphrase:
                 self._passphrase.take_change()
             self._passphrase_is_new = False
         super().lock(reason, caller)
+        if self.can_auto_unlock():
+            with contextlib.suppress(KeeperGone):
+                self._standby = self.new_keeper()
+        else:
+            self._dismiss_standby()
+
+    def _dismiss_standby(self) -> None:
+        if self._standby:
+            self._standby.kill()
+            self._standby = None
 
     async def follow(self) -> None:
         async for _ in self._owner.watcher.ticks():

@@ -108,6 +108,7 @@ async def _start(
     reporter.mounted = True
     log.info(f"serving {plan.mount} (mode {config.mode}, version {__version__})")
     gc.freeze()  # what the imports made never becomes garbage, and a collection would pause an open
+    gc.enable()
     if config.mode == "shared":
         _warn_of_propagation(plan.mount, log)
     for each in local:

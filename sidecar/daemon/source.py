@@ -40,8 +40,6 @@ class Owner(Protocol):
 class Source(abc.ABC):
     inputs: tuple[str, ...] | None = None
     config: SourceConfig
-    #: A file in which one keeper leaves the last good ciphertext for the next.
-    spare: int | None = None
 
     def __init__(self, config: SourceConfig, owner: Owner) -> None:
         self.config = config
@@ -84,6 +82,9 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def _status_details(self) -> dict[str, Any]: ...
+
+    def new_keeper(self) -> Keeper:
+        return start_keeper(self._owner.nursery)
 
     def is_open(self) -> bool:
         if self._keeper is not None and (reason := self.state.overdue()):
@@ -160,7 +161,7 @@ class Source(abc.ABC):
         locks, began = self._locks, began or host.boot_time()
         await self.settled()
         try:
-            keeper = self._opening = keeper or start_keeper(self._owner.nursery, self.spare)
+            keeper = self._opening = keeper or self.new_keeper()
             if self._locks == locks:
                 reply = await self._open(keeper, sealed_key, caller)
         except HushfsError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import socket
 import threading
@@ -114,6 +115,9 @@ def main(slow: int, reads: int, spare: int | None = None) -> NoReturn:
     host.die_with_parent()
     if spare is not None:
         os.set_inheritable(spare, False)
+        # It is for a vault file, and may have time to kill before the first request.
+        for module in ("sidecar.sources.file", "sidecar.vault.factors"):
+            importlib.import_module(module)
     keeper = _Keeper(spare)
     threading.Thread(target=keeper.serve, args=(_Channel(reads),), daemon=True).start()
     keeper.serve(_Channel(slow))

@@ -13,6 +13,7 @@ import sys
 class KeeperProcess:
     def __init__(self, spare: int | None = None) -> None:
         """`spare` is a file in which a source keeps its last good ciphertext from one keeper to the next."""
+        self.spare = spare
         self.slow, their_slow = socket.socketpair()
         self.reads, their_reads = socket.socketpair()
         passed = [their_slow.fileno(), their_reads.fileno(), *([] if spare is None else [spare])]
@@ -52,3 +53,19 @@ class KeeperProcess:
         self.slow.close()
         self.reads.close()
         os.close(self.lifeline)
+
+
+def new_spare() -> int:
+    return os.memfd_create("last-good-vault")
+
+
+def start_early() -> KeeperProcess | None:
+    """One that loads its libraries while `serve` still reads its flags."""
+    # Were a standard descriptor closed, a socket would take its number, and with it the log.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
+    try:
+        return KeeperProcess(new_spare())
+    except OSError:  # the next attempt reports it
+        return None

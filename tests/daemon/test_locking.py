@@ -75,7 +75,7 @@ def test_after_a_lock_no_process_holds_the_passphrase_a_key_or_a_value(unlocked_
     envelope = find_envelope(layout.parse(vault.read_bytes()).envelopes, key.envelope)
     needles = [PASSPHRASE.encode(), key.secret, unseal_vault_key(envelope, key.secret), values["small"]]
     needles += [values["large"][start : start + 32] for start in (0, 150_000, 299_000)]
-    daemon = serve_vault("--auto-unlock")
+    daemon = serve_vault("--auto-unlock", config="")
     if unlocked_by == "command":
         daemon.run("lock")
         daemon.run("unlock")
@@ -86,7 +86,12 @@ def test_after_a_lock_no_process_holds_the_passphrase_a_key_or_a_value(unlocked_
     assert daemon.memory_holds(values["small"])
     assert daemon.memory_holds(key.secret)
     assert not any(process_memory_holds(daemon.pids()[0], needle) for needle in needles[:3])
-    daemon.run("lock")
+    if unlocked_by == "auto":  # a keeper then waits for the next unlock, and is scanned too
+        swap_in(daemon.config_path, 'idle_timeout = "1ms"')
+        daemon.wait_for_state("locked")
+        assert len(daemon.pids()) == 2
+    else:
+        daemon.run("lock")
     assert [needle for needle in needles if daemon.memory_holds(needle)] == []
 
 

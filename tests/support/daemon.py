@@ -1,6 +1,7 @@
 """A real `hushfs serve`, and the ways to look at it from outside."""
 
 import contextlib
+import errno
 import json
 import os
 import pickle
@@ -124,7 +125,10 @@ class Daemon:
         return [self.process.pid, *children]
 
     def memory_holds(self, needle):
-        return any(process_memory_holds(pid, needle) for pid in self.pids())
+        found = [attempt(lambda pid=pid: process_memory_holds(pid, needle)) for pid in self.pids()]
+        assert isinstance(found[0], bool)  # a keeper may end meanwhile, but not the daemon
+        assert all(isinstance(each, bool) or each in (errno.ENOENT, errno.ESRCH) for each in found)
+        return any(each is True for each in found)
 
 
 def rule(path, **keys):
