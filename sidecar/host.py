@@ -51,7 +51,7 @@ class Mount(NamedTuple):
 def mounts() -> list[Mount]:
     """The mount table, oldest first. Empty where there is no /proc."""
     found = []
-    for line in _read("/proc/self/mountinfo").split("\n")[:-1]:
+    for line in read_system_file("/proc/self/mountinfo").split("\n")[:-1]:
         before, _, after = line.partition(" - ")
         fields = before.split(" ")
         point = re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), fields[4])
@@ -85,7 +85,7 @@ class MemoryBudget(NamedTuple):
 def memory_budget(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cgroup") -> MemoryBudget | None:
     """The tightest cgroup memory limit (v1 or v2) over this process, if there is one."""
     budgets = []
-    for line in _read(membership).splitlines():
+    for line in read_system_file(membership).splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
             base, limit_file, counters = root, "memory.max", ("anon", "shmem")
@@ -100,14 +100,17 @@ def memory_budget(root: str = "/sys/fs/cgroup", membership: str = "/proc/self/cg
         levels = group.rstrip("/").split("/")
         for depth in range(len(levels), 0, -1):
             directory = base + "/".join(levels[:depth])
-            limit = _read(f"{directory}/{limit_file}").strip()
+            limit = read_system_file(f"{directory}/{limit_file}").strip()
             if limit.isdigit() and int(limit) < 1 << 60:
-                stat = dict(row.split()[:2] for row in _read(f"{directory}/memory.stat").splitlines())
+                stat = dict(
+                    row.split()[:2] for row in read_system_file(f"{directory}/memory.stat").splitlines()
+                )
                 budgets.append(MemoryBudget(int(limit), sum(int(stat.get(name, 0)) for name in counters)))
     return min(budgets, key=lambda budget: budget.limit - budget.used, default=None)
 
 
-def _read(path: str) -> str:
+def read_system_file(path: str) -> str:
+    """Empty where this machine has no such file."""
     try:
         with open(path, "rb") as file:
             return os.fsdecode(file.read())

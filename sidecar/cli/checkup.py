@@ -149,6 +149,8 @@ def _mode_of(path: str) -> int | None:
 
 
 def _chmod(change: str, path: str) -> str:
+    if os.statvfs(path).f_flag & os.ST_RDONLY:
+        return f"it is mounted read-only; `chmod {change}` its source, or in a pod set defaultMode"
     return f"run `chmod {change} {shlex.quote(os.path.abspath(path))}`"
 
 

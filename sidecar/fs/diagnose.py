@@ -50,7 +50,7 @@ class Machine(NamedTuple):
 
 
 def inspect_machine() -> Machine:
-    status = dict(re.findall(r"^(\w+):\s*(\S+)", _read("/proc/self/status"), re.MULTILINE))
+    status = dict(re.findall(r"^(\w+):\s*(\S+)", host.read_system_file("/proc/self/status"), re.MULTILINE))
     fusermount = shutil.which("fusermount3")
     return Machine(
         uid=os.geteuid(),
@@ -63,8 +63,13 @@ def inspect_machine() -> Machine:
         seccomp=status.get("Seccomp") == "2",
         fusermount=fusermount,
         fusermount_is_setuid=fusermount is not None and bool(os.stat(fusermount).st_mode & stat.S_ISUID),
-        user_allow_other=bool(re.search(r"^\s*user_allow_other\s*(#.*)?$", _read("/etc/fuse.conf"), re.M)),
-        apparmor=(_read("/proc/self/attr/apparmor/current") or _read("/proc/self/attr/current")).strip(),
+        user_allow_other=bool(
+            re.search(r"^\s*user_allow_other\s*(#.*)?$", host.read_system_file("/etc/fuse.conf"), re.M)
+        ),
+        apparmor=(
+            host.read_system_file("/proc/self/attr/apparmor/current")
+            or host.read_system_file("/proc/self/attr/current")
+        ).strip(),
     )
 
 
@@ -243,11 +248,3 @@ def _open_device() -> int:
     except OSError as error:
         return error.errno or errno.EIO
     return 0
-
-
-def _read(path: str) -> str:
-    try:
-        with open(path, errors="replace") as file:
-            return file.read()
-    except OSError:
-        return ""

@@ -6,15 +6,14 @@ import pytest
 
 from sidecar.errors import CheckFailed
 from sidecar.vault.store import Metadata
-from tests.support.commands import hushfs
-from tests.support.doctor import Report
+from tests.support.doctor import Report, run_doctor
 from tests.support.keychain import keychain  # noqa: F401
 from tests.support.openbao import OpenBao
 from tests.support.vaults import editing, write_private
 
 
 def doctor(*arguments):
-    return Report(hushfs("doctor", "--json", *arguments, code=None))
+    return Report(run_doctor("--json", *arguments, code=None))
 
 
 def paste(finding):
@@ -177,7 +176,7 @@ def test_the_fix_for_a_dead_mount_works(serve, vault, passphrase_file, mode):
 
 def test_the_plain_report_has_fixes_capabilities_and_one_error_line(configured, vault):
     vault.chmod(0o666)
-    result = hushfs("doctor", *configured('access = "read"\n'), code=CheckFailed.exit_code)
+    result = run_doctor(*configured('access = "read"\n'), code=CheckFailed.exit_code)
     lines = [" ".join(line.split()) for line in result.stdout.decode().splitlines()]
     assert f"fix: run `chmod go-rwx {vault}`" in lines
     assert lines[-2:] == ["SOURCE TYPE DECLARED EFFECTIVE", "main file list, read, write, rotate list, read"]
@@ -194,11 +193,11 @@ def test_the_printed_policy_is_what_a_real_server_needs(configured, scratch):
             f'addr = "{bao.addr}"\ntoken_file = "{write_private(scratch / "token", token)}"\n'
             '[[rule]]\npath = "team/db/*"\naccess = ["read"]\n'
         )
-        refused = hushfs("doctor", *flags, code=CheckFailed.exit_code).stdout.decode()
+        refused = run_doctor(*flags, code=CheckFailed.exit_code).stdout.decode()
         assert "matches no secret" not in refused  # what cannot be listed may well exist
         bao.policy("printed", refused.partition("needs this Vault policy:")[2])
 
-        result = hushfs("doctor", "--json", *flags)
+        result = run_doctor("--json", *flags)
         report = Report(result)
         assert f"team: {bao.addr} serves 1 secret" in [each["message"] for each in report.checks]
         assert report.sources[1]["declared"] == ["list", "read", "write", "rotate"]
