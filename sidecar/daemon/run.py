@@ -104,7 +104,9 @@ async def _start(
         log.info(f"{plan.mount} was unmounted")
         running.cancel()
 
-    await nursery.start(show)
+    # A FUSE view that is cancelled as it starts would leave its own first lookups unanswered.
+    with trio.CancelScope(shield=config.mode != "files"):
+        await nursery.start(show)
     reporter.mounted = True
     log.info(f"serving {plan.mount} (mode {config.mode}, version {__version__})")
     gc.freeze()  # what the imports made never becomes garbage, and a collection would pause an open

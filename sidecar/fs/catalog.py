@@ -21,18 +21,18 @@ class Catalog:
         self.directories: dict[str, list[str]] = {"": []}
         #: Secrets that a longer prefix or a template covers up.
         self.hidden: list[str] = []
-        self._prefixes = sorted(listings, key=len, reverse=True)
+        self.prefixes = sorted(listings, key=len, reverse=True)
         self._unsure = {
             prefix: [(prefix + path).rstrip("/") for path in listing.unsure]
             for prefix, listing in listings.items()
         }
         self._visible: dict[tuple[Policy, str, int, int], bool] = {}
-        for prefix in self._prefixes:
+        for prefix in self.prefixes:
             self._add_directory(prefix.rstrip("/"))
         for path, item in self.rendered.items():
             self._add_file(path, item)
-        for prefix in self._prefixes:
-            covered = tuple(other for other in self._prefixes if other != prefix and other.startswith(prefix))
+        for prefix in self.prefixes:
+            covered = tuple(other for other in self.prefixes if other != prefix and other.startswith(prefix))
             for item in listings[prefix].items:
                 path = prefix + item.path
                 if path.startswith(covered):
@@ -42,7 +42,7 @@ class Catalog:
 
     def prefix_of(self, path: str) -> str | None:
         """The prefix of the source that a path is routed to."""
-        return next((prefix for prefix in self._prefixes if (path + "/").startswith(prefix)), None)
+        return next((prefix for prefix in self.prefixes if (path + "/").startswith(prefix)), None)
 
     def is_unsure(self, path: str) -> bool:
         """Whether `path` may exist although it is not listed."""

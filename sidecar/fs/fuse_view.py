@@ -60,7 +60,7 @@ class FuseView:
         self.is_current = True
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._push_changes)
-            task_status.started()
+            nursery.start_soon(self._introduce_prefixes, task_status)
             await answer_requests()
             nursery.cancel_scope.cancel()
 
@@ -129,6 +129,16 @@ class FuseView:
             os.close(standard_error)
             os.close(complaints)
         self._mounted = True
+
+    async def _introduce_prefixes(self, task_status: trio.TaskStatus[None]) -> None:
+        """The kernel looks up one new name at a time in a directory, so one that waits for a server
+        would hold up the source that lies beside it. A name that it knows already does not queue."""
+        places = [os.path.join(self._path, prefix) for prefix in self._tree.catalog.prefixes if prefix]
+        if places and not mountpoint.is_descriptor(self._path):
+            async with self._names_turn:
+                await trio.to_thread.run_sync(lambda: list(map(os.path.exists, places)))
+        self._gate.lookups_may_wait = True
+        task_status.started()
 
     async def _push_changes(self) -> None:
         while True:

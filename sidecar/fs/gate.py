@@ -42,6 +42,7 @@ class _Listing(NamedTuple):
 class Gate:
     def __init__(self, tree: Tree, observer: Observer, clock: Callable[[], float] = host.boot_time) -> None:
         self.inodes = Inodes(tree)
+        self.lookups_may_wait = False
         self._tree = tree
         self._observer = observer
         self._clock = clock
@@ -76,7 +77,9 @@ class Gate:
     async def _look_up_unlisted(self, path: str, provider: Provider, caller: Caller) -> Node:
         if not provider.is_open():
             # The name may be new, and only unlocking would tell. That is for callers who could read it.
-            if not self._tree.policy.may_reach(path, caller[0], caller[1], "read"):
+            if not self.lookups_may_wait or not self._tree.policy.may_reach(
+                path, caller[0], caller[1], "read"
+            ):
                 raise Refusal(errno.ENOKEY, "locked")
             try:
                 await provider.wake(caller)

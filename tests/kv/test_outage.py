@@ -88,6 +88,17 @@ def test_a_reader_that_waits_for_a_hanging_first_fetch_holds_up_nobody_else(doom
     assert os.strerror(errno.ENOKEY) in reader.communicate(timeout=15)[1].decode()
 
 
+def test_a_hanging_server_at_the_root_holds_up_no_source_inside_it(doomed, serve, local):
+    config = toml(local | {"prefix": "local"}, doomed.table(timeout="1h") | {"prefix": ""})
+    doomed.bao.freeze()
+    daemon = serve(config=config)
+    with subprocess.Popen(["cat", daemon.mount / "unlisted"], stderr=subprocess.DEVNULL) as reader:
+        wait_until(lambda: "(sleeping)" in Path(f"/proc/{reader.pid}/status").read_text())
+        assert daemon.read("local/db/password") == b"s3cret"
+        assert reader.poll() is None
+        daemon.run("lock", "team")
+
+
 def test_a_server_that_is_sealed_at_the_start_is_waited_for(doomed, mounted):
     doomed.put("db", password="good")
     table = doomed.table()

@@ -9,6 +9,7 @@ from sidecar.errors import CheckFailed, Conflict, InvalidInput, NotFound, NotPer
 from sidecar.sources.kv.editing import RemoteField
 from sidecar.sources.kv.engine import Engine
 from tests.support.commands import fails, free_port, hushfs
+from tests.support.doctor import run_doctor
 from tests.support.vaults import editing
 
 
@@ -137,7 +138,7 @@ def test_doctor_shows_capabilities_and_a_policy_that_suffices(team, config_file)
     team.put("db", password="1")
     config = config_file(team.table())
     team.allow('path "elsewhere" { capabilities = ["read"] }')
-    report = json.loads(hushfs("doctor", "--json", *config, code=CheckFailed.exit_code).stdout)
+    report = json.loads(run_doctor("--json", *config, code=CheckFailed.exit_code).stdout)
     assert "forbids this token to list" in str(report["checks"])
     described = report["sources"][1]
     assert described["declared"] == ["list", "read", "write", "rotate"]
