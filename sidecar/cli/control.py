@@ -14,7 +14,7 @@ from sidecar.cli import output
 from sidecar.cli.connecting import Command, find_socket, socket_option
 from sidecar.daemon.client import MAX_REPLY_BYTES, Client
 from sidecar.durations import parse_duration
-from sidecar.errors import HushfsError, InvalidInput, NotPermitted, TimedOut, UsageError
+from sidecar.errors import HushfsError, InvalidInput, NotPermitted, TimedOut, UsageError, VaultLocked
 from sidecar.text import format_duration, printable
 
 _WAIT_STEP = 0.05
@@ -64,6 +64,8 @@ def _print_status(status: dict[str, Any]) -> None:
             ]
         )
     output.print_table(["SOURCE", "PREFIX", "STATE", "LOCKS IN", "SECRETS", "FILE"], rows)
+    for problem in status["problems"]:
+        print(printable(f"The daemon has a problem: {problem}"))
     for source in status["sources"]:
         if source["problem"]:
             print(printable(f"{source['name']} has a problem: {source['problem']}"))
@@ -111,7 +113,10 @@ def wait_command(
             raise
         except HushfsError as error:
             if time.monotonic() >= deadline:
-                raise TimedOut(f"gave up after {timeout}: {error.message}", error.hint) from None
+                error.message = f"gave up after {timeout}: {error.message}"
+                raise (
+                    error if isinstance(error, VaultLocked) else TimedOut(error.message, error.hint)
+                ) from None
         time.sleep(_WAIT_STEP)
 
 

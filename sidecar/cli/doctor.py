@@ -45,25 +45,22 @@ def doctor_command(
 ) -> None:
     """Check this machine, the config and the vault, and print a fix for each problem.
 
-    Run it where `serve` runs. MOUNT, the mode and the vault default to those of the running daemon.
+    Run it where `serve` runs. MOUNT, the mode, the config and the vault default to the running daemon's.
     It repairs nothing, and needs no key. Given a factor flag, it also opens the vault.
     """
     machine = diagnose.inspect_machine()
     findings = []
+    socket = find_socket(socket, options.config_path)
+    daemon, status = _ask_daemon(socket)
+    if status:
+        options = options.or_daemons(status)
+        if mount is None or os.path.realpath(mount) == status["mount"]:
+            mount, mode = status["mount"], mode or status["mode"]
     try:
         config = options.config
     except HushfsError as error:
         config = Config()
         findings.append(survey.failure("config", error))
-    socket = find_socket(socket, options.config_path)
-    daemon, status = _ask_daemon(socket)
-    if status:
-        if mount is None or os.path.realpath(mount) == status["mount"]:
-            mount, mode = status["mount"], mode or status["mode"]
-        served = next((source["path"] for source in status["sources"] if source["path"]), None)
-        if served and not (options.config_path or options.vault or os.environ.get("HUSHFS_VAULT")):
-            options = VaultOptions(served, None, options.factors)
-            config = options.config
     policy = Policy(replace(config, allow_uid=config.allow_uid + allow_uid), machine.uid)
     findings += _check_mounting(machine, mount, mode or config.mode, allow_other=policy.admits_others())
     findings.append(daemon)

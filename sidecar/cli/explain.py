@@ -12,9 +12,11 @@ from msgspec.structs import replace
 
 from sidecar import paths
 from sidecar.cli import output
+from sidecar.cli.connecting import find_socket, socket_option
 from sidecar.cli.options import VaultOptions, location_options
 from sidecar.config.model import Config, FileSourceConfig, Rule, Template
-from sidecar.errors import HushfsError, UsageError
+from sidecar.daemon.client import Client
+from sidecar.errors import HushfsError
 from sidecar.formats.native import NativeFormat
 from sidecar.formats.stores import detect_store
 from sidecar.fs.catalog import Catalog
@@ -38,6 +40,7 @@ _ID = click.IntRange(0, 2**32 - 2)
 )
 @click.option("--allow-uid", type=_ID, multiple=True, metavar="N", help="As given to `serve`.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@socket_option
 @location_options
 def explain_command(
     path: str,
@@ -45,15 +48,22 @@ def explain_command(
     gid: int | None,
     allow_uid: tuple[int, ...],
     as_json: bool,
+    socket: str | None,
     options: VaultOptions,
 ) -> None:
-    """Say whether a caller may read PATH, which rules decide it, and who can reach it through a template."""
-    if path.startswith("/"):
-        raise UsageError(f"{path!r} starts with a slash", "give the path below the mount, like db/password")
+    """Say whether a caller may read PATH, which rules decide it, and who can reach it through a template.
+
+    Unless a config or another vault is named, it takes those of the running daemon.
+    """
+    path = paths.normalize_path(path.rstrip("/"))
+    with contextlib.suppress(HushfsError):
+        status = Client(find_socket(socket, options.config_path), timeout=5).call("status")
+        if (theirs := options.or_daemons(status)) is not options:
+            options, allow_uid = theirs, allow_uid or tuple(status["allow_uid"])
     uid = os.geteuid() if uid is None else uid
     config = replace(options.config, allow_uid=allow_uid or options.config.allow_uid)
     explainer = _Explainer(options, config, uid, _group_of(uid) if gid is None else gid)
-    facts = explainer.explain(paths.normalize_path(path.rstrip("/")))
+    facts = {"config": options.config_path} | explainer.explain(path)
     if as_json:
         output.print_json(facts)
     else:
@@ -162,6 +172,7 @@ class _Explainer:
 def _print(facts: Facts) -> None:
     lines = [f"{facts['path']}, for uid {facts['uid']} and gid {facts['gid']}"]
     lines += [f"  {name}: {_verdict(facts[name])}" for name in ("read", "list") if facts[name]]
+    lines.append(f"  config: {facts['config'] or 'none; name one with --config'}")
     if facts["exists"] is False:
         lines.append("  there is no such secret now")
     if facts["mode"]:

@@ -78,6 +78,14 @@ class VaultOptions:
     def config(self) -> Config:
         return self.completed(self.config_file.config)
 
+    def or_daemons(self, status: dict[str, Any]) -> VaultOptions:
+        """The config and vault of a running daemon, unless others are named."""
+        served = next((source["path"] for source in status["sources"] if source["path"]), None)
+        named = self.vault or os.environ.get("HUSHFS_VAULT")
+        if self._named_config or (named and os.path.abspath(named) != served):
+            return self
+        return VaultOptions(served, status["config"], self.factors)
+
     def completed(self, config: Config) -> Config:
         """Fill in the first file source, which is what --vault and the factor flags speak of."""
         sources = list(config.sources or [FileSourceConfig()])

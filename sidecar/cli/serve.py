@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from sidecar.cli import output
 from sidecar.cli.connecting import find_socket, socket_option
 from sidecar.cli.options import FILE, VaultOptions, vault_options
 from sidecar.cli.serve_settings import Settings
@@ -76,6 +77,8 @@ def serve_command(mount: str, socket: str | None, options: VaultOptions, **flags
     gc.disable()  # until it is mounted
     idle = [early] if (early := click.get_current_context().obj) else []
     settings = Settings(mount, find_socket(socket, options.config_path), options, flags)
+    for caution in settings.cautions():
+        output.warn(caution)
     config, one_time = settings.first.config, settings.one_time_factors
     head_starts = {
         source.name: HeadStart(source, idle, strict=config.strict, unlock=source.name not in one_time)

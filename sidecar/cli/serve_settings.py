@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import stat
+from collections.abc import Iterator
 from typing import Any
 
 from msgspec.structs import replace
 
-from sidecar import paths
+from sidecar import locations, paths
 from sidecar.cli.options import VaultOptions
 from sidecar.config.load import ConfigFile, load_config
 from sidecar.config.model import Config, Factors, FileSourceConfig, SourceConfig
@@ -27,10 +28,22 @@ class Settings:
         self.one_time_factors: dict[str, Factors] = {}
         self._options = options
         self._flags = {name: value for name, value in flags.items() if value not in (None, ())}
-        if "audit_log" in self._flags:
-            self._flags["audit_log"] = os.path.abspath(flags["audit_log"])
+        if log := flags["audit_log"]:
+            self._flags["audit_log"] = None if log == "-" else os.path.abspath(log)
         self._sources = tuple(map(self._set_aside_one_time_factors, options.config.sources))
         self.first = self._settle(options.config_file)
+
+    def cautions(self) -> Iterator[str]:
+        """Settings that will not do what they seem to."""
+        config = self.first.config
+        if self.file is None and os.path.exists(default := locations.default_config()):
+            yield f"a vault is named, so the rules in {default} do not apply; add --config to use them"
+        files = [source for source in config.sources if isinstance(source, FileSourceConfig)]
+        for source in files if config.auto_unlock else ():
+            if not source.factors:
+                yield f"{source.name} cannot auto-unlock: it has no passphrase file, key file or keychain"
+        if config.consume_passphrase and not any(source.passphrase_file for source in files):
+            yield "there is no passphrase file to consume"
 
     def reload(self) -> ConfigFile:
         assert self.file is not None
@@ -64,7 +77,7 @@ class Settings:
             # The daemon would wait for its own answer.
             if config.mode != "files" and paths.is_within(os.path.realpath(path), self.mount):
                 raise ConfigError(f"{path} lies under the mount {self.mount}", "keep it elsewhere")
-        return replace(loaded, config=config)
+        return replace(loaded, config=config, path=self.file.path if self.file else "")
 
     def _own_files(self, config: Config, config_path: str) -> list[str | None]:
         files: list[str | None] = [self.socket, config.audit_log, config_path]

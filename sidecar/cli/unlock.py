@@ -17,7 +17,16 @@ from sidecar.cli.options import Target, VaultOptions, vault_options
 from sidecar.cli.via import RelayedClient
 from sidecar.config.model import Config, Factors, FileSourceConfig
 from sidecar.daemon.client import Client
-from sidecar.errors import Conflict, DaemonUnreachable, HushfsError, RateLimited, WrongCredential
+from sidecar.errors import (
+    Conflict,
+    DaemonUnreachable,
+    FactorUnavailable,
+    HushfsError,
+    RateLimited,
+    Unsupported,
+    VaultDamaged,
+    WrongCredential,
+)
 from sidecar.formats.stores import detect_store
 from sidecar.observe.status import SourceStatus
 from sidecar.vault import crypto
@@ -93,14 +102,36 @@ def _chosen(locked: list[SourceStatus], options: VaultOptions) -> list[SourceSta
 def _try(client: Client, source: SourceStatus, options: VaultOptions, via: str | None) -> HushfsError | None:
     """One source that cannot be unlocked does not keep the others locked."""
     try:
-        proof = _prove(client, source, _target(source, options, via)) if source.type == "file" else {}
+        proof = _proof(client, source, options, via) if source.type == "file" else {}
         client.call("unlock", source=source.name, **proof)
     except HushfsError as error:
+        if source.name != "main" or len(_sources(client, None)) > 1:
+            error.message = f"{source.name}: {error.message}"
         return error
     output.say(f"Unlocked {source.name}.")
     if problem := _sources(client, source.name)[0].problem:
         output.warn(f"{source.name} has a problem: {problem}")
     return None
+
+
+def _proof(client: Client, source: SourceStatus, options: VaultOptions, via: str | None) -> dict[str, Any]:
+    target = _target(source, options, via)
+    try:
+        return _prove(client, source, target)
+    except (VaultDamaged, Unsupported):
+        if source.problem and source.factors and via is None:
+            return {}  # the daemon has the last good file, and tries its own factor on that
+        raise
+    except WrongCredential as error:
+        guessed = target.factors.passphrase_file
+        if not guessed or guessed == options.factors.passphrase_file:
+            raise
+        output.warn(f"{guessed} does not unlock it")
+        try:
+            typed = msgspec.structs.replace(target.factors, passphrase_file=None)
+            return _prove(client, source, target._replace(factors=typed))
+        except FactorUnavailable:
+            raise error from None
 
 
 def _target(source: SourceStatus, options: VaultOptions, via: str | None) -> Target:

@@ -184,6 +184,6 @@ def _file_path(text: str, base: str) -> str:
 
 def _file_mode(value: Any) -> int:
     mode = int(value, 8) if isinstance(value, str) and re.fullmatch("(0o)?[0-7]{3,4}", value) else value
-    if not isinstance(mode, int) or mode & ~0o666 or not mode & 0o400:
+    if not isinstance(mode, int) or mode & ~0o644 or not mode & 0o400:
         raise InvalidInput(f"{value!r} is not a mode for a secret", 'write it in octal, like "0440" or 0o440')
     return mode

@@ -15,7 +15,7 @@ from sidecar.daemon.local import LocalSource
 from sidecar.daemon.report import Reporter
 from sidecar.daemon.service import Service
 from sidecar.daemon.source import Source
-from sidecar.errors import CheckFailed, HushfsError, InvalidInput, NotPermitted, WrongCredential
+from sidecar.errors import CheckFailed, HushfsError, InvalidInput, NotPermitted, VaultLocked, WrongCredential
 from sidecar.keeper import wire
 from sidecar.keeper.client import Keeper
 from sidecar.observe.listeners import serve_requests
@@ -58,7 +58,10 @@ class Control:
             case protocol.Status(name):
                 return await reporter.status(name)
             case protocol.Check():
-                if problem := await reporter.health_problem() or reporter.why_not_ready():
+                problem = await reporter.health_problem() or reporter.why_not_ready() or reporter.unaudited()
+                if isinstance(problem, VaultLocked):
+                    raise problem
+                if problem:
                     raise CheckFailed(f"the daemon is not ready: {problem}")
             case protocol.Readable(wanted):
                 if obstacle := reporter.why_unreadable(list(map(paths.normalize_path, wanted))):
@@ -98,7 +101,9 @@ class Control:
 
     async def _unlock(self, source: Source, request: protocol.Unlock, caller: Caller) -> None:
         keeper = None
-        if isinstance(source, LocalSource):
+        # With a bad file in place the command line cannot derive a key, but a keeper has the last good one.
+        is_stranded = source.problem is not None and request.challenge is None
+        if isinstance(source, LocalSource) and not is_stranded:
             issued_for, keeper = self._challenges.pop(request.challenge or b"", (None, None))
             if keeper is None or issued_for is not source or request.sealed_key is None:
                 if keeper:

@@ -21,7 +21,6 @@ _STILLNESS = 0.1
 
 
 async def follow_config(service: Service, file: TrackedFile, load: Callable[[], ConfigFile]) -> None:
-    failed = False
     async for _ in service.watcher.ticks():
         if not file.take_change():
             continue
@@ -33,7 +32,7 @@ async def follow_config(service: Service, file: TrackedFile, load: Callable[[], 
         except Exception as cause:
             error = cause if isinstance(cause, HushfsError) else errors.unexpected(cause)
             if not file.has_changed():
-                failed = True
+                service.config_problem = error
                 service.observer.reload_failed(os.path.basename(file.path), error)
             continue
         if file.has_changed():
@@ -41,8 +40,10 @@ async def follow_config(service: Service, file: TrackedFile, load: Callable[[], 
         for warning in loaded.warnings:
             service.observer.log.warn_once(warning)
         config = _without_restart(service.config, loaded.config, service.observer.log.warn)
-        if failed or config != service.config:
-            failed = False
+        if service.config.rules and not config.rules:
+            service.observer.log.warn("there are no rules any more, so the daemon's user can read everything")
+        if service.config_problem or config != service.config:
+            service.config_problem = None
             service.configure(replace(loaded, config=config))
             service.observer.reloaded("ok", reason="config")
             service.observer.log.info(f"loaded {file.path}")

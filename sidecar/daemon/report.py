@@ -37,6 +37,9 @@ class Reporter:
             mode=config.mode,
             mount=self._mount,
             metrics=self.metrics_address,
+            config=self._service.config_file.path or None,
+            allow_uid=config.allow_uid,
+            problems=[str(each) for each in (self.unaudited(), self._service.config_problem) if each],
             pid=os.getpid(),
             version=__version__,
             sources=sources,
@@ -54,6 +57,12 @@ class Reporter:
 
     async def health_problem(self) -> str | None:
         return await self._service.view.health_problem() if self.mounted else "not mounted"
+
+    def unaudited(self) -> HushfsError | None:
+        outlet = self._service.observer.audit.outlet
+        if outlet.flush():
+            return None
+        return CheckFailed(f"opens are refused, as the audit log cannot be written: {outlet.failure}")
 
     def is_ready(self) -> bool:
         return self.why_not_ready() is None
@@ -77,6 +86,8 @@ class Reporter:
 
     def why_unreadable(self, wanted: list[str]) -> HushfsError | None:
         """Why an open of these paths would fail now. With none, of the required ones and of any source."""
+        if broken := self.unaudited():
+            return broken
         if not wanted:
             return (
                 self.why_not_ready()

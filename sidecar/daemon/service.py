@@ -16,7 +16,7 @@ from sidecar.daemon.renderer import Renderer
 from sidecar.daemon.source import Source
 from sidecar.daemon.tracking import TrackedFile
 from sidecar.daemon.watcher import Watcher
-from sidecar.errors import NotFound
+from sidecar.errors import HushfsError, NotFound
 from sidecar.fs.catalog import Catalog
 from sidecar.fs.policy import Policy
 from sidecar.fs.view import Provider, Tree, View
@@ -36,6 +36,7 @@ class Service:
         nursery: trio.Nursery,
     ) -> None:
         self.config_file, self.config = config_file, config_file.config
+        self.config_problem: HushfsError | None = None
         self.observer = observer
         self.nursery = nursery
         self.catalog = Catalog({})
@@ -160,4 +161,7 @@ class Service:
         self._rules_are_checked = True
         for index in self.policy.unmatched(self.catalog.files)[:20] if self.config.rules else ():
             place, pattern = self.config_file.place("rule", index, "path"), self.config.rules[index].path
-            self.observer.log.warn_once(f"{place}: no secret matches {pattern!r} yet")
+            hint = (
+                f"; for what is in it, write {pattern}/**" if pattern in self.catalog.directories else " yet"
+            )
+            self.observer.log.warn_once(f"{place}: no secret matches {pattern!r}{hint}")

@@ -34,6 +34,11 @@ class Mask(NamedTuple):
     rule: Rule
     glob: paths.Glob
 
+    def matches(self, path: str) -> bool:
+        """A denial that names a directory outright holds for all that is in it."""
+        is_named = self.rule.deny and self.glob.pattern == self.glob.base
+        return paths.is_within(path, self.glob.base) if is_named else self.glob.matches(path)
+
     def covers(self, uid: int, gid: int) -> bool:
         """With both uid and gid, a grant needs both and a denial either: each errs toward refusing."""
         tests = [
@@ -61,7 +66,7 @@ class Policy:
     def masks_for(self, path: str) -> list[Mask]:
         """The rules whose pattern matches, in the file's order."""
         near = [mask for base in (path, *paths.parents(path), "") for mask in self._by_base.get(base, ())]
-        return sorted((mask for mask in near if mask.glob.matches(path)), key=lambda mask: mask.number or 0)
+        return sorted((mask for mask in near if mask.matches(path)), key=lambda mask: mask.number or 0)
 
     def decide(self, path: str, uid: int, gid: int, permission: Permission) -> Decision:
         key = path, uid, gid, permission
@@ -96,7 +101,7 @@ class Policy:
         if place not in above and bases.isdisjoint(("", place, *paths.parents(place))):
             return False
         denials = (mask for mask in self.masks_for(place) if permission in mask.rule.deny) if place else ()
-        return not any(mask.glob.pattern.endswith("**") and mask.covers(uid, gid) for mask in denials)
+        return not any(mask.matches(f"{place}/*/*") and mask.covers(uid, gid) for mask in denials)
 
     def appearance(self, path: str) -> Appearance:
         """A path granted to one uid is that uid's with mode 0400, as ssh and libpq demand."""
@@ -125,7 +130,7 @@ class Policy:
         for path in existing:
             for base in (path, *paths.parents(path), ""):
                 if base in waiting:
-                    waiting[base] = [mask for mask in waiting[base] if not mask.glob.matches(path)]
+                    waiting[base] = [mask for mask in waiting[base] if not mask.matches(path)]
                     if not waiting[base]:
                         del waiting[base]
             if not waiting:

@@ -42,6 +42,10 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     mode: str
     mount: str
     metrics: str | None
+    config: str | None
+    allow_uid: tuple[int, ...]
+    #: What is wrong beside the sources: the audit log, or a config that was refused.
+    problems: list[str]
     pid: int
     version: str
     sources: list[SourceStatus]

@@ -152,6 +152,7 @@ def test_a_file_saved_elsewhere_reads_the_same(encoding, ending):
         (RULE + "uid = [-1]", 3, ">= 0"),
         (RULE + 'access = "read"\ndeny = "list"', 4, "either access or deny"),
         (RULE + "mode = 440", 3, "octal"),
+        (RULE + "mode = 400", 3, "octal"),
         (RULE + 'access = "list"\nmax_opens = 1', 4, "limits a grant of read"),
         (RULE + 'access = "read"\n[[rule]]\npath = "/a"', 5, "(rule 2)"),
         (TEMPLATE, 1, "either format or file"),

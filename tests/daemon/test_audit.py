@@ -6,7 +6,7 @@ import os
 import signal
 import subprocess
 
-from sidecar.errors import AuditBroken
+from sidecar.errors import AuditBroken, CheckFailed
 from tests.support.commands import fails, hushfs, need_root, wait_until
 from tests.support.daemon import attempt
 
@@ -84,6 +84,8 @@ def test_with_a_full_disk_opens_are_refused_until_there_is_room(scratch, serve_v
         daemon = serve_vault("--audit-log", small / "audit", audit=False)
         daemon.wait_for_value("db/password", errno.EIO)
         assert "No space left" in daemon.log()
+        assert "No space left" in daemon.status()["problems"][0]
+        fails(CheckFailed, "status", "--check", "--socket", daemon.socket)
         daemon.run("lock")
         daemon.run("unlock")
         (small / "ballast").unlink()

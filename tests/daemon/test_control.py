@@ -16,7 +16,7 @@ from sidecar.daemon.client import Client
 from sidecar.observe.listeners import MAX_CONNECTIONS
 from sidecar.vault import crypto
 from tests.support.commands import HUSHFS, fails, hushfs
-from tests.support.daemon import as_user
+from tests.support.daemon import as_user, rule
 from tests.support.vaults import PASSPHRASE, key_of, make_vault, write_private
 
 
@@ -134,13 +134,19 @@ def test_with_no_daemon_the_error_is_json_on_request():
     assert "no daemon answers" in fails(errors.TimedOut, "wait", "--timeout", "50ms")
 
 
-def test_a_locked_source_tells_how_to_unlock_it(vault, serve):
-    with pytest.raises(errors.VaultLocked) as caught:
-        serve("--vault", vault).client.call("readable", paths=["db/password"])
-    assert (
-        caught.value.as_dict().items()
-        >= {"unlock_command": "hushfs unlock", "provider_hint": "passphrase"}.items()
-    )
+def test_a_stale_passphrase_file_does_not_stand_in_the_way_of_a_typed_one(passphrase_file, serve_vault):
+    daemon = serve_vault()
+    daemon.run("lock")
+    write_private(passphrase_file, "no longer the passphrase")
+    fails(errors.WrongCredential, "unlock", "--socket", daemon.socket)
+    assert f"{passphrase_file} does not unlock" in daemon.run("unlock", stdin=PASSPHRASE).stderr.decode()
+    assert daemon.read("db/password") == b"s3cret"
+
+
+def test_explain_takes_the_running_daemons_config(serve_vault):
+    daemon = serve_vault(config=rule("db/*", uid=[5]))
+    facts = json.loads(daemon.run("explain", "db/password", "--uid", 5, "--json").stdout)
+    assert (facts["config"], facts["exists"], facts["read"]["rule"]) == (str(daemon.config_path), True, 1)
 
 
 def test_a_strangers_socket_gets_no_request(scratch):

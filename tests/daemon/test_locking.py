@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from sidecar.errors import TimedOut, UsageError, WrongCredential
+from sidecar.errors import UsageError, VaultLocked, WrongCredential
 from sidecar.vault import layout
 from sidecar.vault.vault import find_envelope, unseal_vault_key
 from tests.support.commands import fails, hushfs, wait_until
@@ -171,7 +172,12 @@ def test_a_manual_lock_holds_against_auto_unlock(serve_vault):
     daemon = serve_vault("--auto-unlock")
     daemon.run("lock")
     assert daemon.read("db/password") == errno.ENOKEY
-    assert "main is locked" in fails(TimedOut, "wait", "--timeout", "100ms", "--socket", daemon.socket)
+    error = json.loads(daemon.run("wait", "--timeout", "100ms", "--json", code=VaultLocked.exit_code).stdout)
+    assert (error["code"], error["unlock_command"], error["provider_hint"]) == (
+        "VAULT_LOCKED",
+        "hushfs unlock",
+        "passphrase",
+    )
     daemon.run("unlock")
     assert daemon.read("db/password") == b"s3cret"
 

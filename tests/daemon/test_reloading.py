@@ -119,6 +119,9 @@ def test_a_bad_new_file_is_reported_and_the_last_good_one_stays(reason, vault, s
     os.kill(daemon.pids()[1], signal.SIGKILL)
     daemon.wait_for_state("locked")
     assert daemon.read("api/token") == b"t0ken"  # even across a lock
+    daemon.run("lock")
+    assert b"has a problem" in daemon.run("unlock").stderr
+    assert daemon.read("db/password") == b"s3cret"
     swap_in(vault, good)
     wait_until(lambda: daemon.metric("hushfs_source_up") == 1)
 
@@ -181,6 +184,7 @@ def test_rules_are_reloaded_and_a_bad_config_changes_nothing(serve_vault):
         swap_in(daemon.config_path, bad)
         wait_until(lambda count=count: len(daemon.audit("reload", reason="config_invalid")) == count)
         assert (daemon.read("db/password", 6), daemon.read("db/password", 0)) == (b"s3cret", errno.EACCES)
+    assert b"is empty" in daemon.run("status").stdout
     daemon.run("lock", "--config", daemon.config_path)
 
 

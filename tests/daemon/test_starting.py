@@ -199,3 +199,10 @@ def test_a_lock_during_the_first_unlock_leaves_it_serving_locked(scratch, passph
         wait_until(lambda: daemon.socket.is_socket() and daemon.run("status", code=None).returncode == 0)
         daemon.client.call("lock")
         assert started.result().read("a") == errno.ENOKEY
+
+
+def test_settings_that_will_not_do_what_they_seem_to_draw_a_warning(private_home, vault, serve):
+    (private_home / "config/hushfs").mkdir(parents=True)
+    (private_home / "config/hushfs/config.toml").touch()
+    log = serve("--vault", vault, "--auto-unlock").log()
+    assert "config.toml do not apply" in log and "main cannot auto-unlock" in log

@@ -10,7 +10,7 @@ import threading
 import pytest
 
 from sidecar import host
-from sidecar.errors import MountFailed, TimedOut
+from sidecar.errors import MountFailed, TimedOut, VaultLocked
 from tests.support.commands import fails, wait_until
 from tests.support.daemon import as_user, attempt, rule
 from tests.support.vaults import editing, put, swap_in
@@ -173,7 +173,7 @@ def test_in_files_wait_does_not_succeed_for_a_file_that_is_not_there(serve_vault
     assert "is not written" in fails(TimedOut, "wait", "api/token", *waiting)
     os.kill(daemon.pids()[1], signal.SIGKILL)
     daemon.wait_for_state("locked")
-    assert "is locked" in fails(TimedOut, "wait", "db/password", *waiting)
+    assert "is locked" in fails(VaultLocked, "wait", "db/password", *waiting)
 
 
 def test_shared_clears_away_what_a_killed_files_daemon_left(serve_vault):

@@ -106,3 +106,10 @@ def test_the_longest_prefix_wins_and_what_it_covers_is_reported():
     assert sorted(catalog.hidden) == ["env", "team/a"]
     assert [catalog.is_unsure(path) for path in ("team/c/d", "team/d", "c")] == [True, False, False]
     assert catalog.matching(Glob("**")) == ["own", "team/b"]
+
+
+def test_a_denial_that_names_a_directory_covers_what_is_in_it():
+    rest = allowed(
+        [Rule("**", access=("read",)), Rule("a", deny=("read",)), Rule("t", deny=("read",))], "read"
+    )
+    assert {path for path, *_ in rest} == {"c/x", "top"}
