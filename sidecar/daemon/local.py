@@ -35,7 +35,7 @@ class LocalSource(Source):
         super().__init__(config, owner)
         #: A file in which one keeper leaves the last good ciphertext for the next.
         self._spare = head_start.spare
-        #: A keeper with no key yet. It halves the time that an auto-unlock takes.
+        #: A keeper with no key yet. It shortens the wait for an auto-unlock.
         self._standby: Keeper | None = None
         #: The kinds of envelope, where the vault started locked.
         self.methods: list[str] = []
@@ -100,11 +100,10 @@ class LocalSource(Source):
                 self._passphrase.take_change()
             self._passphrase_is_new = False
         super().lock(reason, caller)
+        self._dismiss_standby()
         if self.can_auto_unlock():
             with contextlib.suppress(KeeperGone):
-                self._standby = self.new_keeper()
-        else:
-            self._dismiss_standby()
+                self._standby = start_keeper(self._owner.nursery, self._spare, standby=True)
 
     def _dismiss_standby(self) -> None:
         if self._standby:

@@ -21,6 +21,8 @@ import trio
 MAX_WORKERS = 4096
 #: How long to wait for a follow-up, such as the read after an open, before going back to trio.
 LINGER_MS = 1
+#: For this long it waits awake, as waking an idle core can cost more than answering the request.
+SPIN = 0.0002
 #: How long other tasks may be kept waiting: while no request waits for them, and while one does.
 LONG_TURN = 0.01
 SHORT_TURN = 0.0005
@@ -57,8 +59,11 @@ class _Pump:
             os.set_blocking(descriptor, False)
             self._poll = select.poll()
             self._poll.register(descriptor, select.POLLIN)
-        linger, turn = (LINGER_MS, LONG_TURN) if self._listening == self._workers else (0, SHORT_TURN)
-        if time.monotonic() - self._turn_began < turn and self._poll.poll(linger):
+        now, poll = time.monotonic(), self._poll.poll
+        if self._listening < self._workers:
+            if now - self._turn_began < SHORT_TURN and poll(0):
+                return
+        elif now - self._turn_began < LONG_TURN and (_spin(poll, now + SPIN) or poll(LINGER_MS)):
             return
         await trio.lowlevel.wait_readable(descriptor)
         self._turn_began = time.monotonic()
@@ -79,6 +84,14 @@ class _Pump:
                 await loop(*arguments)
                 break
         self._workers -= 1
+
+
+def _spin(poll: Callable[[int], object], until: float) -> bool:
+    while not poll(0):
+        if time.monotonic() > until:
+            return False
+        os.sched_yield()  # the caller may be waiting for this very core
+    return True
 
 
 async def answer_requests() -> None:

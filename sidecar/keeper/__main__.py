@@ -1,10 +1,20 @@
+"""`python -m sidecar.keeper [--standby] DESCRIPTOR...`"""
+
 import gc
+import select
 import sys
 
+from sidecar import host
+
 gc.disable()  # for the imports, as in cli/entry.py
+host.harden_process()
+host.die_with_parent()
+descriptors = [int(word) for word in sys.argv[1:] if word.isdigit()]
+if "--standby" in sys.argv:  # it may wait for hours, and the libraries would double its memory
+    waiting = select.poll()
+    waiting.register(descriptors[0], select.POLLIN)
+    waiting.poll()
 
 from sidecar.keeper.child import main  # noqa: E402
 
-gc.freeze()
-gc.enable()
-main(*map(int, sys.argv[1:]))
+main(*descriptors)

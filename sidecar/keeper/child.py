@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import os
 import socket
@@ -10,7 +11,7 @@ from typing import NoReturn
 
 import msgspec
 
-from sidecar import errors, host
+from sidecar import errors
 from sidecar.config.model import FileSourceConfig
 from sidecar.errors import HushfsError, WrongCredential
 from sidecar.keeper import wire
@@ -111,13 +112,13 @@ class _Keeper:
 
 
 def main(slow: int, reads: int, spare: int | None = None) -> NoReturn:
-    host.harden_process()
-    host.die_with_parent()
     if spare is not None:
         os.set_inheritable(spare, False)
         # It is for a vault file, and may have time to kill before the first request.
         for module in ("sidecar.sources.file", "sidecar.vault.factors"):
             importlib.import_module(module)
+    gc.freeze()
+    gc.enable()
     keeper = _Keeper(spare)
     threading.Thread(target=keeper.serve, args=(_Channel(reads),), daemon=True).start()
     keeper.serve(_Channel(slow))

@@ -11,7 +11,7 @@ import sys
 
 
 class KeeperProcess:
-    def __init__(self, spare: int | None = None) -> None:
+    def __init__(self, spare: int | None = None, *, standby: bool = False) -> None:
         """`spare` is a file in which a source keeps its last good ciphertext from one keeper to the next."""
         self.spare = spare
         self.slow, their_slow = socket.socketpair()
@@ -22,7 +22,7 @@ class KeeperProcess:
         try:
             self._child = subprocess.Popen(
                 # -P keeps the working directory off the module path.
-                [sys.executable, "-P", "-m", "sidecar.keeper", *map(str, passed)],
+                [sys.executable, "-P", "-m", "sidecar.keeper", *["--standby"] * standby, *map(str, passed)],
                 stdin=subprocess.DEVNULL,
                 stdout=their_lifeline,
                 # A library's log line or traceback could quote a secret.
