@@ -16,6 +16,7 @@ import click
 import msgspec
 
 from sidecar.cli import output
+from sidecar.cli.connecting import FILE
 from sidecar.errors import AuditBroken, InvalidInput
 from sidecar.observe import chain
 from sidecar.observe.audit import chained_part, parse_line, user_log_path
@@ -31,7 +32,7 @@ def audit_command() -> None:
 
 
 @audit_command.command("verify")
-@click.argument("files", metavar="[FILE]...", nargs=-1, type=click.Path(readable=False))
+@click.argument("files", metavar="[FILE]...", nargs=-1, type=FILE)
 @click.option(
     "--anchor", metavar="HASH", help="The last hash of an earlier check; that line must still be there."
 )

@@ -14,11 +14,13 @@ from sidecar.errors import ConfigError, InvalidInput
 from sidecar.text import decode_text
 
 Command = Callable[..., Any]
+#: Completes like a file's name, but leaves the errors to us.
+FILE = click.Path(readable=False)
 
 
 def socket_option(command: Command) -> Command:
     help_text = "The daemon's control socket [env: HUSHFS_SOCKET]."
-    return click.option("--socket", type=click.Path(readable=False), metavar="FILE", help=help_text)(command)
+    return click.option("--socket", type=FILE, metavar="FILE", help=help_text)(command)
 
 
 def find_socket(named: str | None, config: str | None = None) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from sidecar.cli import output
-from sidecar.cli.connecting import Command, find_socket, socket_option
+from sidecar.cli.connecting import FILE, Command, find_socket, socket_option
 from sidecar.daemon.client import MAX_REPLY_BYTES, Client
 from sidecar.durations import parse_duration
 from sidecar.errors import HushfsError, InvalidInput, NotPermitted, TimedOut, UsageError, VaultLocked
@@ -21,9 +21,7 @@ _WAIT_STEP = 0.05
 
 
 def _daemon_options(command: Command) -> Command:
-    config = click.option(
-        "--config", type=click.Path(readable=False), metavar="FILE", help="A config that names the socket."
-    )
+    config = click.option("--config", type=FILE, metavar="FILE", help="A config that names the socket.")
     return socket_option(config(command))
 
 

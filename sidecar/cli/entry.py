@@ -7,7 +7,7 @@ import sys
 
 
 def main() -> None:
-    gc.disable()  # the imports make no garbage, and collecting among them costs a tenth of their time
+    gc.disable()  # nearly all that the imports make lives until the exit
     early_keeper = None
     if sys.argv[1:2] == ["serve"] and sys.platform == "linux":
         from sidecar.keeper.process import start_early

@@ -12,13 +12,11 @@ from msgspec.structs import asdict, replace
 
 from sidecar import host, locations
 from sidecar.cli import output
+from sidecar.cli.connecting import FILE as FILE
+from sidecar.cli.connecting import Command as Command
 from sidecar.config.load import ConfigFile, load_config
 from sidecar.config.model import Config, Factors, FileSourceConfig, SourceConfig
 from sidecar.errors import UsageError
-
-Command = Callable[..., Any]
-#: Completes like a file's name, but leaves the errors to us.
-FILE = click.Path(readable=False)
 
 _WHERE: list[Callable[[Command], Command]] = [
     click.option("--vault", type=FILE, metavar="FILE", help="The vault file [env: HUSHFS_VAULT]."),

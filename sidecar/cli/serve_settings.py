@@ -15,13 +15,14 @@ from sidecar.config.load import ConfigFile, load_config
 from sidecar.config.model import Config, Factors, FileSourceConfig, SourceConfig
 from sidecar.daemon.tracking import TrackedFile
 from sidecar.errors import ConfigError, UsageError
+from sidecar.fs.mountpoint import is_descriptor
 
 
 class Settings:
     def __init__(self, mount: str, socket: str, options: VaultOptions, flags: dict[str, Any]) -> None:
         if not mount:
             raise UsageError("MOUNT is empty", "name a directory")
-        self.mount = mount if mount.startswith("/dev/fd/") else os.path.realpath(mount)
+        self.mount = mount if is_descriptor(mount) else os.path.realpath(mount)
         self.socket = socket
         self.file = TrackedFile(os.path.abspath(options.config_path)) if options.config_path else None
         #: By source, the factors that work only once: a prompt's answers, or a passphrase from a pipe.
@@ -71,7 +72,7 @@ class Settings:
             raise UsageError(
                 "auto-unlock needs the passphrase file that consume-passphrase removes", "drop one"
             )
-        if self.mount.startswith("/dev/fd/") and config.mode != "mount":
+        if is_descriptor(self.mount) and config.mode != "mount":
             raise UsageError(f"mode {config.mode} needs a directory, not {self.mount}", "use --mode mount")
         for path in filter(None, self._own_files(config, loaded.path)):
             # The daemon would wait for its own answer.

@@ -13,7 +13,7 @@ from sidecar import errors
 from sidecar.config.model import FileSourceConfig
 from sidecar.daemon.head_start import HeadStart, is_at_hand
 from sidecar.daemon.source import Owner, Source
-from sidecar.errors import HushfsError, KeyRevoked, VaultLocked, VaultNotFound
+from sidecar.errors import HushfsError, KeyRevoked, VaultLocked
 from sidecar.formats.stores import detect_store
 from sidecar.keeper import wire
 from sidecar.keeper.client import Keeper, KeeperGone, start_keeper
@@ -205,8 +205,6 @@ class LocalSource(Source):
                 return detect_store(data, lenient=lenient).preview(data)
             except HushfsError:
                 raise
-            except OSError as error:
-                raise VaultNotFound(f"cannot read {self.config.path}: {error.strerror}") from None
             except Exception as error:
                 raise errors.unexpected(error) from None
 

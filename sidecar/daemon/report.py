@@ -10,6 +10,7 @@ from sidecar.daemon.rendering import RenderedFile
 from sidecar.daemon.service import Service
 from sidecar.daemon.source import Source
 from sidecar.errors import CheckFailed, HushfsError, NotFound, SourceDown
+from sidecar.fs.layout import DATA
 from sidecar.observe.status import Status
 
 
@@ -46,9 +47,8 @@ class Reporter:
         )
 
     async def metrics(self) -> bytes:
-        from sidecar.observe.metrics import (
-            render_metrics,
-        )  # late: it is slow to load, and may never be needed
+        # Late: it is slow to load, and may never be needed.
+        from sidecar.observe.metrics import render_metrics
 
         sources = (await self.status(None)).sources
         return render_metrics(
@@ -76,10 +76,7 @@ class Reporter:
             self._unmounted()
             or _first(map(self._never_loaded, service.sources.values()))
             or self._unsettled()
-            or _first(
-                self._missing(path) or self._unusable(path) or self._withheld(path)
-                for path in service.config.require
-            )
+            or _first(map(self._not_served, service.config.require))
         )
         self._was_ready = obstacle is None
         return obstacle
@@ -100,7 +97,10 @@ class Reporter:
         provider = self._service.provider_of(path)
         source = provider.waits_for if isinstance(provider, RenderedFile) else self._service.source_of(path)
         obstacle = source and (self._never_loaded(source) or _locked(source))
-        return obstacle or self._missing(path) or self._unusable(path) or self._withheld(path)
+        return obstacle or self._not_served(path)
+
+    def _not_served(self, path: str) -> HushfsError | None:
+        return self._missing(path) or self._unusable(path) or self._withheld(path)
 
     def _unmounted(self) -> HushfsError | None:
         return None if self.mounted else CheckFailed("it is not mounted yet")
@@ -124,7 +124,7 @@ class Reporter:
         return NotFound(f"there is no secret {path!r}", "store it with `hushfs set`")
 
     def _withheld(self, path: str) -> HushfsError | None:
-        if self._service.config.mode != "files" or os.path.lexists(os.path.join(self._mount, "..data", path)):
+        if self._service.config.mode != "files" or os.path.lexists(os.path.join(self._mount, DATA, path)):
             return None
         return CheckFailed(f"{path!r} is not written, as no rule that fits a file lets anyone read it")
 

@@ -43,11 +43,10 @@ class KeeperProcess:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(self._child.pid, signal.SIGKILL)
 
-    def reap(self) -> int:
+    def reap(self) -> None:
         self.kill()
-        status = self._child.wait()
+        self._child.wait()
         self._close()
-        return status
 
     def _close(self) -> None:
         self.slow.close()
