@@ -48,7 +48,10 @@ class RemoteSource(Source):
 
     def is_open(self) -> bool:
         if not self.has_loaded:  # nobody can be idle before there is anything to read
-            self.touch()
+            self.state.touch()
+            # A pod's app has not started yet, so no open would come to undo a lock of the login's source.
+            if self._login_source and self._keeper and self._owner.config.auto_unlock:
+                self._login_source.touch()
         return super().is_open()
 
     def can_unlock_alone(self) -> bool:

@@ -141,3 +141,15 @@ def test_a_token_is_renewed_and_an_approle_passes_its_maximum_ttl_without_one_fa
     team.put("db", password="second")
     for path in (REMOTE, "role/db/password"):
         wait_for(daemon, path, b"second", meanwhile=b"first")
+
+
+def test_a_server_that_never_answers_does_not_keep_the_vault_with_its_token_awake(
+    doomed, serve, local, vault
+):
+    table = doomed.table(token_secret="bao/token")
+    with editing(vault) as opened:
+        opened.put("bao/token", doomed.token.encode())
+    doomed.bao.kill()
+    daemon = serve(config=toml(local, table, idle_timeout="3s"))
+    wait_until(lambda: daemon.audit("lock", source="main", reason="idle"))
+    assert daemon.read("db/password") == errno.ENOKEY
